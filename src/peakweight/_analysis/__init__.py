@@ -1,0 +1,1 @@
+"""Whole analyses: the stages below, wired together as a config asks."""

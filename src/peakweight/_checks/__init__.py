@@ -1,0 +1,1 @@
+"""Validation checks, each with a figure of merit, a threshold and a verdict."""

@@ -1,0 +1,1 @@
+"""Fits, significances and limits of a workspace."""

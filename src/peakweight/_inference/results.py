@@ -1,0 +1,78 @@
+"""What the fits of a workspace return."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+from .._base import Json
+from .._files import jsonable
+
+
+def with_error(value: float, error: float) -> str:
+    """`value +- error`, rounded to the error's first two or three digits."""
+    if not 0 < error < math.inf:
+        return f"{value:.4g}"
+    digits = max(0, 2 - math.floor(math.log10(error * 2.8)))
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Result:
+    """`raw` is cabinetry's own result, for its plotting functions."""
+
+    raw: Any = dataclasses.field(repr=False, compare=False, kw_only=True, default=None)
+
+    def to_dict(self) -> Json:
+        names = [field.name for field in dataclasses.fields(self) if field.name != "raw"]
+        return dict(jsonable({name: getattr(self, name) for name in names}))
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit(_Result):
+    """`parameters` maps each name to its value, its error and, if asked for, MINOS errors."""
+
+    mu: float
+    mu_error: float
+    n_signal: float | None
+    n_signal_error: float | None
+    twice_nll: float
+    goodness_of_fit: float | None
+    parameters: dict[str, Json] = dataclasses.field(repr=False)
+    correlations: list[list[float]] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Significance(_Result):
+    observed_significance: float
+    observed_p_value: float
+    expected_significance: float
+    expected_p_value: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Limit(_Result):
+    """Upper limits on mu and in events. Expected ones run from -2 to +2 sigma."""
+
+    confidence_level: float
+    observed_limit: float
+    expected_limit: list[float]
+    observed_limit_events: float | None
+    expected_limit_events: list[float] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Scan(_Result):
+    name: str
+    bestfit: float
+    uncertainty: float
+    parameter_values: list[float] = dataclasses.field(repr=False)
+    delta_nlls: list[float] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ranking(_Result):
+    """Each nuisance parameter's pull and its impact on mu, largest first."""
+
+    parameters: dict[str, Json]

@@ -1,0 +1,142 @@
+"""The pyhf model of a native workspace."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from .._base import Array, InputError, Json, warn
+from .kernel import FLOOR, WALL, Kernel
+from .modifiers import MODIFIER_SET
+from .spec import anchor_count, bins_in, channels_of, is_gaussian, moment_of, scale_and_shift
+from .terms import NotBatchable, histosys_t2
+
+
+def _saturated(y: Any) -> Any:
+    """log Poisson(y | y). cabinetry's goodness of fit assumes this value where mu = y."""
+    tensorlib, _ = pyhf.get_backend()
+    y = tensorlib.where(y > 0, y, 0 * y)
+    return tensorlib.poisson_logpdf(y, y)
+
+
+class _Spectrum:
+    """The distribution of the weighted bins, with the methods that pyhf asks of one."""
+
+    def __init__(self, model: Model, pars: Any) -> None:
+        self._lib, _ = pyhf.get_backend()
+        self._scale, self._shift, self._anchor = map(self._lib.astensor, model._constants)
+        self._gaussian = self._lib.astensor(model._gaussian, dtype="bool")
+        self._mean = model.main_model.expected_data(pars)
+        self._rate = (self._mean + self._shift) / self._scale
+        spread = model.variance(pars) / self._scale**2 if model._gaussian.any() else self._rate
+        self._variance = self._above(spread, FLOOR)
+
+    def _above(self, value: Any, floor: float) -> Any:
+        return self._lib.where(value > floor, value, 0 * value + floor)
+
+    def expected_data(self) -> Any:
+        return self._mean
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Any:
+        lib = self._lib
+        counts = lib.poisson_dist(self._above(self._rate, 0.0)).sample(sample_shape)
+        normal = lib.normal_dist(self._rate, lib.sqrt(self._variance)).sample(sample_shape)
+        return lib.where(self._gaussian, normal, counts) * self._scale - self._shift
+
+    def log_prob(self, value: Any) -> Any:
+        lib, rate = self._lib, self._rate
+        n = (value + self._shift) / self._scale
+        size = lib.where(n != 0, lib.abs(n), 0 * n + 1)
+        wall = WALL / 2 * self._above(-rate, 0.0) ** 2
+        poisson = rate - n - n * lib.log(self._above(rate, FLOOR) / size) + wall
+        gaussian = ((n - rate) ** 2 / self._variance + lib.log(self._variance / self._anchor)) / 2
+        misfit = lib.where(self._gaussian, gaussian, poisson)
+        return lib.sum(_saturated(value), axis=-1) - lib.sum(misfit, axis=-1)
+
+
+class Model(pyhf.Model):
+    """A `pyhf.Model` whose weighted channels have mean mu_j and variance V_j.
+
+    Get one from `model_and_data`. All of its state is in `spec`.
+    """
+
+    def __init__(self, spec: Json, *, batch_size: int | None = None, **options: Any) -> None:
+        if pyhf.tensorlib.name not in ("numpy", "jax"):
+            raise InputError(f"the {pyhf.tensorlib.name} backend is unsupported: use numpy or jax")
+        self._options = {"modifier_set": MODIFIER_SET, "validate": False, **options}
+        super().__init__(spec, batch_size=batch_size, **self._options)
+        channels = channels_of(self.spec)
+        self._constants = np.hstack(
+            [(*scale_and_shift(c), np.maximum(anchor_count(c), FLOOR)) for c in channels]
+        )
+        self._gaussian = np.concatenate([[is_gaussian(c)] * bins_in(c) for c in channels])
+        self._prepared: tuple[bytes, Array, Array, float] | None = None
+        self._kernel: Kernel | None = None
+        if batch_size is None and set(options) <= {"poi_name"}:
+            try:
+                self._kernel = Kernel(self.spec)
+            except NotBatchable:
+                return
+            self._order = np.array([self.config.par_names.index(n) for n in self._kernel.names])
+
+    @functools.cached_property
+    def _second_moments(self) -> Any:
+        """The same modifiers acting on t2 in place of t1."""
+        spec = copy.deepcopy(self.spec)
+        for sample in (sample for channel in spec["channels"] for sample in channel["samples"]):
+            t1, t2 = np.array(sample["data"], float), np.array(moment_of(sample)["t2"], float)
+            for modifier in sample["modifiers"]:
+                if modifier["type"] == "histosys":
+                    modifier["data"] = {
+                        f"{side}_data": histosys_t2(sample, modifier, side).tolist()
+                        for side in ("hi", "lo")
+                    }
+                elif modifier["type"] in ("staterror", "shapesys"):
+                    ratio = np.divide(t2, t1, out=np.ones_like(t1), where=t1 != 0)
+                    modifier["data"] = (modifier["data"] * ratio).tolist()
+            sample["data"] = t2.tolist()
+        return pyhf.Model(spec, batch_size=self.batch_size, **self._options).main_model
+
+    def variance(self, pars: Any) -> Any:
+        """V_j = N_S t2_Sj + N_B t2_Bj (Eq. 13), in every bin."""
+        return self._second_moments.expected_data(pyhf.tensorlib.astensor(pars))
+
+    def make_pdf(self, pars: Any) -> Any:
+        parts = [_Spectrum(self, pars)]
+        if self.constraint_model.has_pdf():
+            parts.append(self.constraint_model.make_pdf(pars))
+        return pyhf.probability.Simultaneous(parts, self.fullpdf_tv, self.batch_size)
+
+    def mainlogpdf(self, maindata: Any, pars: Any) -> Any:
+        return _Spectrum(self, pyhf.tensorlib.astensor(pars)).log_prob(
+            pyhf.tensorlib.astensor(maindata)
+        )
+
+    def expected_data(self, pars: Any, include_auxdata: bool = True) -> Any:
+        if self._gaussian.any():
+            warn(
+                "Asimov data are biased for the gaussian likelihood, because its log V term pulls "
+                "the yield down. Expected results, and CLs, are approximate: use shifted-poisson"
+            )
+        return super().expected_data(pars, include_auxdata)
+
+    def logpdf(self, pars: Any, data: Any) -> Any:
+        """As in pyhf. On numpy it skips pyhf's dense tensors, which many channels make slow."""
+        kernel, config = self._kernel, self.config
+        if kernel is None or pyhf.tensorlib.name != "numpy":
+            return super().logpdf(pars, data)
+        pars, data = np.asarray(pars, dtype=float), np.asarray(data, dtype=float)
+        if pars.shape != (config.npars,) or data.shape != (config.nmaindata + config.nauxdata,):
+            return super().logpdf(pars, data)
+        prepared = self._prepared
+        if prepared is None or prepared[0] != data.tobytes():
+            y, aux = data[: config.nmaindata], np.zeros((len(kernel.names), 1))
+            aux[[kernel.names.index(name) for name in config.auxdata_order], 0] = data[len(y) :]
+            constant = _saturated(y).sum() - config.nauxdata * np.log(2 * np.pi) / 2
+            prepared = self._prepared = data.tobytes(), kernel.counts(y[:, None]), aux, constant
+        _, counts, aux, constant = prepared
+        return constant - kernel.objective(pars[self._order, None], counts, aux, slopes=False)[0]

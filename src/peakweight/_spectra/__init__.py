@@ -1,0 +1,1 @@
+"""Moment histograms, and the smooth shapes fitted to them."""

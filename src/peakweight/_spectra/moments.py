@@ -1,0 +1,215 @@
+"""Histograms of a weight's moments, which add across chunks and save to ROOT."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import hist
+import numpy as np
+import numpy.typing as npt
+import uproot
+
+from .._base import Array, InputError
+from .._files import PathLike, atomic
+
+MAX_BINS = 2000
+_PARTS = ("count", "first", "second", "cross")
+_VERSION = "peakweight-moments 1"
+
+
+def checked_edges(edges: npt.ArrayLike) -> Array:
+    found = np.asarray(edges, dtype=float)
+    if found.ndim != 1 or not 2 <= len(found) <= MAX_BINS + 1:
+        raise InputError(f"edges: need a list of 2 to {MAX_BINS + 1} bin edges")
+    if not np.isfinite(found).all() or (np.diff(found) <= 0).any():
+        raise InputError("edges: must be finite and increasing")
+    return found
+
+
+def as_hist(edges: Array, values: npt.ArrayLike, variances: npt.ArrayLike) -> hist.Hist:
+    made = hist.Hist(hist.axis.Variable(edges, name="mass", flow=False), storage="weight")
+    view: Any = made.view()
+    view.value, view.variance = values, variances
+    return made
+
+
+def read_histogram(source: Any, name: str) -> tuple[Array, Array, Array | None]:
+    """Edges, values and variances (None if not kept) of a UHI histogram or a ROOT TH1."""
+    if not hasattr(source, "axes") and hasattr(source, "GetNbinsX"):
+        source = uproot.from_pyroot(source)
+    if not hasattr(source, "axes") or len(source.axes) != 1:
+        raise InputError(f"{name}: need a one-dimensional UHI histogram or ROOT TH1")
+    bins = np.array([tuple(source.axes[0][i]) for i in range(len(source.axes[0]))], dtype=float)
+    values = np.array(source.values(), dtype=float)
+    variances = source.variances()
+    if variances is not None:
+        variances = np.array(variances, dtype=float)
+        # A TH1 without Sumw2 hands back its values, which is only right for counts.
+        if np.array_equal(variances, values) and not np.allclose(values, np.round(values), rtol=0):
+            variances = None
+    if not np.isfinite(values).all() or (variances is not None and not (variances >= 0).all()):
+        raise InputError(f"{name}: holds a bin that is not finite, or a negative variance")
+    return checked_edges(np.append(bins[:, 0], bins[-1, 1])), values, variances
+
+
+def require_same_edges(edges: Array, other: Array, name: str) -> None:
+    if len(edges) != len(other) or not np.allclose(edges, other, rtol=1e-7, atol=0):
+        raise InputError(f"{name}: its bin edges differ from the other histograms'")
+
+
+class Moments:
+    """Per-bin sums over events with analysis weight w and event weight g (Eq. 3 and 12).
+
+    `count` holds sum(g), `first` sum(g w), `second` sum(g w^2) and `cross` sum(g^2 w). For data,
+    g = 1 and `first` is the weighted spectrum y with variances q. For simulation the variances of
+    `first`, sum(g^2 w^2), are its statistical error and are not the second moment.
+    """
+
+    def __init__(self, edges: npt.ArrayLike) -> None:
+        self.edges = checked_edges(edges)
+        self.count, self.first, self.second, self.cross = (
+            as_hist(self.edges, 0.0, 0.0) for _ in _PARTS
+        )
+
+    def fill(
+        self, mass: npt.ArrayLike, weight: npt.ArrayLike = 1.0, *, event_weight: npt.ArrayLike = 1.0
+    ) -> Moments:
+        """Add events, and return self. Those outside the edges are not part of the analysis."""
+        try:
+            m, w, g = np.broadcast_arrays(
+                *(np.atleast_1d(np.asarray(x, dtype=float)) for x in (mass, weight, event_weight))
+            )
+        except ValueError as error:
+            raise InputError(f"mass, weight and event_weight must match: {error}") from None
+        for name, column in (("mass", m), ("weight", w), ("event_weight", g)):
+            if bad := np.count_nonzero(~np.isfinite(column)):
+                raise InputError(f"{name}: {bad} values are NaN or infinite")
+        if bad := np.count_nonzero(w < 0):
+            raise InputError(f"weight: {bad} values are negative; only event_weight may be")
+        self.count.fill(m, weight=g)
+        self.first.fill(m, weight=g * w)
+        self.second.fill(m, weight=g * w * w)
+        self.cross.fill(m, weight=g * g * w)
+        return self
+
+    @classmethod
+    def from_histograms(cls, *, count: Any, first: Any, second: Any) -> Moments:
+        """From three histograms of a simulation, filled with g, with g*w and with g*w**2."""
+        edges, n, n_variance = read_histogram(count, "count")
+        edges_1, y, y_variance = read_histogram(first, "first")
+        edges_2, t2, _ = read_histogram(second, "second")
+        require_same_edges(edges, edges_1, "first")
+        require_same_edges(edges, edges_2, "second")
+        if n_variance is None or y_variance is None:
+            raise InputError("count, first: need the sum of squared weights (Weight() or Sumw2)")
+        if n.sum() <= 0:
+            raise InputError("count: the event weights must sum to more than zero")
+        mistaken = np.allclose(t2, y_variance, atol=0) and not np.allclose(n, n_variance, atol=0)
+        if mistaken or t2.sum() * n.sum() < y.sum() ** 2 * (1 - 1e-5):
+            raise InputError(
+                "second: must be filled with g*w**2. It looks like the variances of `first`, "
+                "sum(g**2 w**2), which are the simulation's statistical error"
+            )
+        made = cls(edges)
+        made.count, made.first = as_hist(edges, n, n_variance), as_hist(edges, y, y_variance)
+        made.second = as_hist(edges, t2, 0.0)
+        # Exact when |g| is constant and its sign does not depend on w.
+        made.cross = as_hist(edges, y * n_variance.sum() / n.sum(), 0.0)
+        return made
+
+    def __add__(self, other: Moments) -> Moments:
+        require_same_edges(self.edges, other.edges, "the added Moments")
+        total = Moments(self.edges)
+        for part in _PARTS:
+            setattr(total, part, getattr(self, part) + getattr(other, part))
+        return total
+
+    def __radd__(self, other: int) -> Moments:
+        return self + Moments(self.edges) if other == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"Moments({len(self.edges) - 1} bins, {self.count.values().sum():.6g} events)"
+
+    def save(self, path: PathLike) -> None:
+        """Write a ROOT file of TH1D, which `hadd` can merge."""
+        with atomic(path) as scratch, uproot.recreate(scratch) as file:
+            file["format"] = _VERSION
+            for part in _PARTS:
+                file[part] = getattr(self, part)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Moments:
+        try:
+            with uproot.open({str(path): None}) as file:
+                version = str(file["format"])
+                parts = {part: file[part] for part in _PARTS}
+        except (OSError, KeyError, ValueError, uproot.DeserializationError) as error:
+            raise InputError(f"{path}: not a readable Moments file: {error}") from None
+        if version != _VERSION:
+            raise InputError(f"{path}: format '{version}' is unknown; upgrade peakweight")
+        made = cls(parts["count"].axis().edges())
+        for part, stored in parts.items():
+            setattr(made, part, as_hist(made.edges, stored.values(), stored.variances()))
+        return made
+
+
+def by_channel(edges: Array, cell: Array, channels: int, w: Array, g: Array) -> list[Moments]:
+    """Each channel's Moments in one pass. An event's `cell` is channel * bins + bin."""
+
+    def summed(values: Array) -> Array:
+        return np.bincount(cell, values, channels * (len(edges) - 1)).reshape(channels, -1)
+
+    gw = g * w
+    sums = [summed(x * y) for x, y in ((g, 1), (g, g), (gw, 1), (gw, gw), (gw, w), (gw, g))]
+    found = [Moments(edges) for _ in range(channels)]
+    for made, (n, n_variance, y, y_variance, t2, cross) in zip(
+        found, np.stack(sums, 1), strict=True
+    ):
+        made.count[...], made.first[...] = np.c_[n, n_variance], np.c_[y, y_variance]
+        made.second[...], made.cross[...] = np.c_[t2, 0 * t2], np.c_[cross, 0 * cross]
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Templates:
+    """t1 and t2 per selected event (Eq. 12), and the simulation's variance on t1."""
+
+    t1: Array
+    t2: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, moments: Moments, total: float | None = None) -> Templates:
+        """`total` is sum(g) over all channels, when `moments` holds only one of them."""
+        total = moments.count.values().sum() if total is None else total
+        if not total > 0:
+            raise InputError("the event weights in the fit range must sum to more than zero")
+        variance = np.asarray(moments.first.variances())
+        return cls(
+            moments.first.values() / total, moments.second.values() / total, variance / total**2
+        )
+
+
+def kappa_shifts(channels: list[Moments], worth: Array, extra: float = 0.0) -> Array:
+    """Each channel's relative change in signal when kappa_S moves by one standard deviation.
+
+    With one channel this is the statistical error on the mean weight (Eq. 10), or on a cut's
+    efficiency. Category fractions have many errors, but only one combination moves the yield:
+    the one along `worth`, each channel's signal to background ratio. `extra` adds in quadrature.
+    """
+    total = sum(c.count.values().sum() for c in channels)
+    g2 = sum(np.sum(np.asarray(c.count.variances())) for c in channels)
+    kappa = np.array([c.first.values().sum() for c in channels]) / total
+    g2w = np.array([c.cross.values().sum() for c in channels])
+    g2w2 = np.array([np.sum(np.asarray(c.first.variances())) for c in channels])
+    mixed = np.outer(kappa, g2w)
+    covariance = (np.diag(g2w2) - mixed - mixed.T + g2 * np.outer(kappa, kappa)) / total**2
+    spread = np.sqrt(max(worth @ covariance @ worth, 0.0))
+    relative = spread / (worth @ kappa)
+    if relative < 1e-7:  # rounding: every event has the same weight
+        return np.full(len(channels), extra)
+    shifts = np.divide(
+        covariance @ worth / spread, kappa, out=np.zeros_like(kappa), where=kappa > 0
+    )
+    return np.clip(shifts, -1, 1) + np.hypot(relative, extra) - relative

@@ -1,0 +1,72 @@
+"""Smooth peak shapes, fitted to a signal template in place of its bin-by-bin noise."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, special
+
+from .._base import Array, FitError, InputError, suggestion, warn
+from .moments import Templates
+
+SHAPES = ("template", "dscb", "double_gaussian")
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def _double_gaussian(edges: Array, p: Array) -> Array:
+    """Two Gaussians with a common mean: mean, narrow width, width ratio, narrow fraction."""
+    z = (edges - p[0]) / p[1]
+    return np.diff(p[3] * special.ndtr(z) + (1 - p[3]) * special.ndtr(z / p[2]))
+
+
+def _dscb(edges: Array, p: Array) -> Array:
+    """Double-sided Crystal Ball: mean, width, then each side's threshold and power."""
+    half = np.diff(edges)[:, None] / 2
+    z = (edges[:-1, None] + half * (1 + _NODES) - p[0]) / p[1]
+    start, power = np.where(z < 0, p[2], p[4]), np.where(z < 0, p[3], p[5])
+    core = np.minimum(np.abs(z), start)
+    density = np.exp(-(core**2) / 2) * (1 + start / power * (np.abs(z) - core)) ** -power
+    return np.asarray((density * half) @ _NODE_WEIGHTS)
+
+
+def peak_of(edges: Array, t1: Array) -> tuple[float, float]:
+    """The median of a template, and half the width of its central 68%."""
+    cumulative = np.maximum.accumulate(np.append(0, np.cumsum(t1)))
+    low, median, high = np.interp(np.array([0.16, 0.5, 0.84]) * cumulative[-1], cumulative, edges)
+    return float(median), float(high - low) / 2
+
+
+def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:
+    """Replace t1 by a fitted shape with the same sum; t2 follows it in the overall ratio."""
+    if shape not in SHAPES:
+        raise InputError(f"unknown signal shape '{shape}'.{suggestion(shape, SHAPES)}")
+    kappa = templates.t1.sum()
+    if shape == "template" or kappa <= 0:
+        return templates
+    centre, width = peak_of(edges, templates.t1)
+    x, target = (edges - centre) / width, templates.t1 / kappa
+    if shape == "dscb":
+        function, start = _dscb, [0, 0.9, 1.5, 5, 1.5, 5]
+        bounds = ([-3, 0.05, 0.2, 1.01, 0.2, 1.01], [3, 5, 8, 200, 8, 200])
+    else:
+        function, start = _double_gaussian, [0, 0.8, 2, 0.7]
+        bounds = ([-3, 0.05, 1, 0], [3, 5, 30, 1])
+
+    def fractions(p: Array) -> Array:
+        values = function(x, p)
+        return np.asarray(values / values.sum())
+
+    # Errors follow the peak's height, with a floor so that empty tails do not rule the fit.
+    spread = np.sqrt(np.abs(target) + 1e-3 * target.max())
+    fit = optimize.least_squares(
+        lambda p: (fractions(p) - target) / spread, start, bounds=bounds, max_nfev=5000
+    )
+    if not fit.success:
+        raise FitError(f"the {shape} fit to the signal did not converge; use shape: template")
+    fitted = fractions(fit.x)
+    recovered = fitted @ target / (fitted @ fitted)
+    noise = np.sqrt(fitted**2 @ templates.variance) / kappa / (fitted @ fitted)
+    if abs(recovered - 1) > 0.01 + 2 * noise:
+        warn(
+            f"the {shape} shape fits the signal poorly: it biases the yield by {recovered - 1:.1%}"
+        )
+    return Templates(kappa * fitted, templates.t2.sum() * fitted, templates.variance)

@@ -1,0 +1,1 @@
+"""Pseudo-experiments drawn from the events' own law, never from the likelihood."""
