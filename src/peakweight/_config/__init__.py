@@ -1,0 +1,1 @@
+"""The analysis config: its schema and its YAML reader."""

@@ -1,0 +1,138 @@
+"""Reading a config from YAML or a mapping, with errors that name the key."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import yaml
+
+from .._base import InputError, suggestion
+from .._files import PathLike, read_text
+from .schema import Config, Section
+
+ConfigLike = PathLike | Mapping[str, Any]
+MAX_BYTES, MAX_DEPTH, MAX_VALUES = 1_000_000, 20, 200_000
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, where PyYAML would keep the last in silence."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise InputError(f"line {key.start_mark.line + 1}: '{key.value}' is given twice")
+            seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.2's numbers and booleans: 1e6 is a number, 010 is ten, and a column may be called `on`.
+_Loader.yaml_implicit_resolvers = {
+    first: [r for r in resolvers if r[0].endswith((":null", ":merge"))]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _tag, _pattern, _first in (
+    ("bool", r"true|True|TRUE|false|False|FALSE", "tTfF"),
+    ("int", r"[-+]?(0|[1-9][0-9_]*)", "-+0123456789"),
+    ("float", r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", "-+.0123456789"),
+):
+    _Loader.add_implicit_resolver(
+        f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), list(_first)
+    )
+
+
+def _require_small(text: str) -> None:
+    """Bound the nesting, and the size with every alias expanded, before building anything."""
+    total, sizes = 0, dict[str | None, int]()
+    opened: list[tuple[str | None, int]] = []
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, total))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = total - start
+        elif isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in opened):
+                raise InputError(f"the alias '{event.anchor}' contains itself")
+            total += sizes.get(event.anchor, 0)
+        total += 1
+        if len(opened) > MAX_DEPTH or total > MAX_VALUES:
+            raise InputError(f"past the limit of {MAX_DEPTH} levels or {MAX_VALUES:,} values")
+
+
+def _parse(text: str) -> Any:
+    try:
+        _require_small(text)
+        documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
+    except (yaml.YAMLError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        problem = " ".join(str(error).replace('in "<unicode string>", ', "").split())
+        hint = " Quote an expression that starts with '!'." if "tag" in problem else ""
+        raise InputError(f"not valid YAML: {problem}.{hint}") from None
+    if len(documents) != 1:
+        raise InputError(f"holds {len(documents)} YAML documents, and needs one")
+    return documents[0]
+
+
+def _describe(errors: list[Any], given: Any) -> str:
+    every_key = {key for model in _sections(Section) for key in model.model_fields}
+    found: dict[str, str] = {}
+    # A misspelt key also shows up as a missing one: name the cause first.
+    for error in sorted(errors, key=lambda e: e["type"] != "extra_forbidden"):
+        path, here = "", given
+        for part in error["loc"]:
+            if isinstance(here, Mapping) and part in here:
+                path, here = f"{path}.{part}", here[part]
+            elif isinstance(here, list | tuple) and isinstance(part, int) and part < len(here):
+                path, here = f"{path}[{part}]", here[part]
+            elif error["type"] == "missing" and part == error["loc"][-1]:
+                path = f"{path}.{part}"
+        if error["type"] == "extra_forbidden":
+            key = str(error["loc"][-1])
+            problem = "unknown key." + (suggestion(key, every_key - {key}))
+            if key == "event_weight" and path.startswith(".data"):
+                problem = "data are counted with weight 1; only simulation has an event_weight"
+        elif error["type"] == "missing":
+            problem = "is missing"
+        elif error["type"] == "value_error":
+            problem = str(error["ctx"]["error"])
+        elif error["type"] == "model_type":
+            problem = "needs keys and values"
+        else:
+            problem = f"{error['msg'].removeprefix('Input ')}, not {str(error['input'])[:60]!r}"
+        found.setdefault(path.lstrip("."), problem)
+    lines = [f"{path}: {problem}" if path else problem for path, problem in found.items()]
+    return "\n  ".join(lines[:10])
+
+
+def _sections(base: type[Section]) -> list[type[Section]]:
+    return [model for child in base.__subclasses__() for model in (child, *_sections(child))]
+
+
+def load_config(source: ConfigLike) -> tuple[Config, Path]:
+    """The config, and the folder that its relative paths start from."""
+    if isinstance(source, str | os.PathLike):
+        name, folder, text = str(source), Path(source).parent, read_text(source, MAX_BYTES)
+    else:
+        name, folder, text = "config", Path(), None
+    try:
+        given = _paths_as_text(source) if text is None else _parse(text)
+        return Config.model_validate(given), folder.absolute()
+    except pydantic.ValidationError as error:
+        raise InputError(f"{name}: {_describe(error.errors(), given)}") from None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _paths_as_text(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _paths_as_text(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_paths_as_text(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

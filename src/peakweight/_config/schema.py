@@ -1,0 +1,277 @@
+"""The keys of a config, their defaults and their limits. docs/config.md explains them."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from .._base import Array
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _named_cuts(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    return {} if value is None else {str(cut): cut for cut in _listed(value)}
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("needs a number, not true or false")
+    return value
+
+
+Text = Annotated[str, BeforeValidator(_text)]
+Names = Annotated[list[Text], BeforeValidator(_listed)]
+Cuts = Annotated[dict[Text, Text], BeforeValidator(_named_cuts)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+Fraction = Annotated[Number, Field(gt=0, le=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _blank_is_default(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {k: v for k, v in given.items() if v is not None or k not in cls.model_fields}
+
+
+class Mass(Section):
+    expression: Text
+    range: tuple[Number, Number]
+    bins: (
+        Annotated[Whole, Field(ge=5, le=2000)]
+        | Annotated[list[Number], Field(min_length=6, max_length=2001)]
+    )
+    window: tuple[Number, Number] | None = None
+    unit: Text = ""
+    label: Text = "mass"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        low, high = self.range
+        if low >= high:
+            raise ValueError(f"range {list(self.range)} must increase")
+        if isinstance(self.bins, list) and (
+            (np.diff(self.bins) <= 0).any() or (self.bins[0], self.bins[-1]) != self.range
+        ):
+            raise ValueError("bins, as edges, must increase from one end of the range to the other")
+        if self.window and not low <= self.window[0] < self.window[1] <= high:
+            raise ValueError(
+                f"window {list(self.window)} must increase and lie inside range {list(self.range)}"
+            )
+        return self
+
+    @property
+    def edges(self) -> Array:
+        if isinstance(self.bins, list):
+            return np.array(self.bins)
+        # Rounded, so that an edge meant to be 3.54 is the number that a file calls 3.54.
+        return np.array([float(f"{e:.13g}") for e in np.linspace(*self.range, self.bins + 1)])
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} [{self.unit}]" if self.unit else self.label
+
+
+class Source(Section):
+    files: Names = Field(default=[], max_length=100_000)
+    tree: Text | None = None
+    columns: Names | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    selection: Cuts = {}
+    mass: Text | None = None
+    certified: Text | None = None
+
+
+class Simulation(Source):
+    event_weight: Text = "1"
+
+
+class Signal(Simulation):
+    expected_yield: Positive
+    nominal_mass: Positive | None = None
+
+
+class Objects(Section):
+    selection: Cuts = {}
+    sort_by: Text | None = None
+    at_least: Annotated[Whole, Field(ge=0, le=100)] = 0
+
+
+class Trees(Section):
+    """Passed to scikit-learn's HistGradientBoostingClassifier."""
+
+    max_iter: Annotated[Whole, Field(ge=1, le=5000)] = 150
+    learning_rate: Fraction = 0.1
+    max_leaf_nodes: Annotated[Whole, Field(ge=2, le=4096)] = 15
+    min_samples_leaf: Annotated[Whole, Field(ge=1)] = 50
+    l2_regularization: Annotated[Number, Field(ge=0)] = 1.0
+    early_stopping: bool = True
+
+
+class Weight(Section):
+    method: Literal["histogram", "classifier", "score", "expression"] = "histogram"
+    variables: Names = Field(default=[], max_length=200)
+    expression: Text | None = None
+    regions: Text | Annotated[list[Text], Field(min_length=1, max_length=30)] | None = None
+    quantiles: Annotated[Whole, Field(ge=2, le=1000)] = 30
+    pseudocount: Positive = 0.5
+    classifier: Trees = Trees()
+    folds: Annotated[Whole, Field(ge=1, le=20)] = 3
+    reference: Literal["sidebands", "control"] = "sidebands"
+    alpha: Annotated[Number, Field(ge=0, le=4)] | Literal["auto"] = 1.0
+    transform: Literal["power", "log", "purity"] = "power"
+    rho: Positive | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        learned = self.method in ("histogram", "classifier")
+        if learned and (not self.variables or self.expression):
+            raise ValueError(f"method '{self.method}' takes `variables`, and no `expression`")
+        if not learned and (not self.expression or self.regions):
+            raise ValueError(f"method '{self.method}' takes an `expression`, and no `regions`")
+        if len(set(self.variables)) < len(self.variables):
+            raise ValueError("`variables` lists a variable twice")
+        return self
+
+    @property
+    def inputs(self) -> list[str]:
+        """The expressions that the weight is a function of. The region comes last."""
+        if self.expression:
+            return [self.expression]
+        region = self.regions
+        if isinstance(region, list):  # the first that holds; events in none share one more
+            opening = "".join(f"where({cut}, {i}, " for i, cut in enumerate(region))
+            region = f"{opening}{len(region)}{')' * len(region)}"
+        return [*self.variables, *([region] if region else [])]
+
+
+class Background(Section):
+    family: Literal["exppoly", "bernstein", "powerlaw"] = "exppoly"
+    order: Annotated[Whole, Field(ge=0, le=8)] | Literal["auto"] = 2
+    shape: Literal["profiled", "fixed"] = "profiled"
+    strata: Annotated[Whole, Field(ge=1, le=100)] | None = None
+    spurious_nuisance: bool = False
+
+
+class Compare(Section):
+    cut: bool = True
+    categories: Annotated[
+        list[Annotated[Whole, Field(ge=2, le=64)]], BeforeValidator(_listed), Field(max_length=10)
+    ] = [4, 8, 16]
+
+
+class Systematic(Section):
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
+    type: Literal[
+        "normalisation",
+        "kappa",
+        "mass_scale",
+        "mass_resolution",
+        "event_weight",
+        "variable",
+        "sample",
+        "mc_stat",
+    ]
+    size: Fraction | None = None
+    up: Names | dict[str, Text] | None = Field(default=None, union_mode="smart")
+    down: Names | dict[str, Text] | None = Field(default=None, union_mode="smart")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        sized = self.type in ("normalisation", "kappa", "mass_scale", "mass_resolution")
+        varied = self.type in ("event_weight", "variable", "sample")
+        if (
+            sized != (self.size is not None)
+            or varied != bool(self.up)
+            or (self.down and not varied)
+        ):
+            needs = (
+                "`size`" if sized else "`up`, and optionally `down`" if varied else "no more keys"
+            )
+            raise ValueError(f"type '{self.type}' takes {needs}")
+        for side in filter(None, (self.up, self.down)):
+            if isinstance(side, dict) != (self.type == "variable"):
+                raise ValueError(
+                    "`up` and `down` map names to expressions for type 'variable' only"
+                )
+            if self.type == "event_weight" and len(side) != 1:
+                raise ValueError("`up` and `down` are one expression each")
+        return self
+
+
+class Checks(Section):
+    sculpting: Fraction = 0.01
+    spurious_signal: Positive = 0.2
+    injection: Positive = 0.02
+    weight_tail: Positive = 10
+    correlations: Fraction = 0.3
+    asymptotics: Positive = 0.3
+    agreement: Positive = 3
+
+
+class Search(Section):
+    range: tuple[Number, Number] | None = None
+    step: Positive | None = None
+    masses: Annotated[list[Number], Field(min_length=1, max_length=2000)] | None = None
+    blocks: Annotated[Whole, Field(ge=1, le=2000)] = 6
+    categories: Annotated[Whole, Field(ge=2, le=64)] = 8
+    toys: Annotated[Whole, Field(ge=200, le=1_000_000)] = 4000
+
+
+class Config(Section):
+    title: Text = "Resonance search"
+    synthetic: bool = False
+    mass: Mass
+    define: dict[str, Text] = Field(default={}, max_length=1000)
+    triggers: Names = []
+    objects: dict[str, Objects] = {}
+    selection: Cuts = {}
+    event_id: Text | None = None
+    non_finite: Literal["error", "drop"] = "error"
+    data: Source = Source()
+    signal: Annotated[list[Signal], BeforeValidator(_listed), Field(min_length=1, max_length=100)]
+    signal_shape: Literal["template", "dscb", "double_gaussian"] = "template"
+    control: Simulation | None = None
+    weight: Weight
+    background: Background = Background()
+    likelihood: Literal["shifted-poisson", "gaussian"] = "shifted-poisson"
+    compare: Compare = Compare()
+    systematics: list[Systematic] = Field(default=[], max_length=200)
+    checks: Checks = Checks()
+    search: Search = Search()
+    labels: dict[str, Text] = {}
+    cache: bool | str = True
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.weight.reference == "control" and self.control is None:
+            raise ValueError("weight.reference is 'control', but there is no `control` sample")
+        if self.mass.expression in self.weight.variables and not self.weight.expression:
+            raise ValueError("weight.variables holds the mass: such a weight would carve a peak")
+        taken = {"mu", "kappa_S", "t2", "spurious_signal"}
+        for entry in self.systematics:
+            reserved = entry.name in taken or entry.name.startswith("background_")
+            if reserved and entry.type != "kappa":
+                raise ValueError(f"systematics: the name '{entry.name}' is already in use")
+            taken.add(entry.name)
+            if entry.type == "sample" and len(self.signal) > 1:
+                raise ValueError(f"systematics: '{entry.name}' needs a single signal sample")
+        return self

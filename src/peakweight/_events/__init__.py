@@ -1,0 +1,1 @@
+"""Event files to tables of selected events. Nothing else reads event files."""

@@ -1,0 +1,95 @@
+"""The operations that an expression may use.
+
+A truth value is a bool array, or a float array with NaN where it is unknown. So an event with a
+NaN is never cut away in silence, yet `n >= 2 && pt[1] > 20` is plainly false when n is 1.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import vector
+
+from .._base import Array
+
+
+def number(x: Any) -> Array:
+    return np.asarray(x, dtype=float)
+
+
+def _unless_unknown(result: Any, *inputs: Any) -> Array:
+    unknown = functools.reduce(np.logical_or, map(np.isnan, inputs))
+    return np.where(unknown, np.nan, result) if np.any(unknown) else np.asarray(result)
+
+
+def truth(x: Array) -> Array:
+    return x if x.dtype == bool else _unless_unknown(x != 0, x)
+
+
+def compare(operation: Callable[[Any, Any], Any], a: Array, b: Array) -> Array:
+    return _unless_unknown(operation(a, b), a, b)
+
+
+def both(a: Array, b: Array) -> Array:
+    a, b = truth(a), truth(b)
+    if a.dtype == b.dtype == bool:
+        return np.asarray(a & b)
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def negate(a: Array) -> Array:
+    a = truth(a)
+    return ~a if a.dtype == bool else 1 - a
+
+
+def either(a: Array, b: Array) -> Array:
+    return negate(both(negate(a), negate(b)))
+
+
+def bitwise(operation: Callable[[Any, Any], Any], a: Array, b: Array) -> Array:
+    return _unless_unknown(operation(a.astype(np.int64), b.astype(np.int64)), a, b)
+
+
+def _where(condition: Array, a: Array, b: Array) -> Array:
+    return _unless_unknown(np.where(condition != 0, a, b), condition)
+
+
+def _particle(pt: Any, eta: Any, phi: Any, mass: Any = 0.0) -> Any:
+    parts = np.broadcast_arrays(*np.atleast_1d(pt, eta, phi, mass))
+    return vector.array(dict(zip(("pt", "eta", "phi", "mass"), parts, strict=True)))
+
+
+def _pair(*columns: Array) -> Any:
+    """pt, eta, phi and optionally the mass of one particle, then the same of the other."""
+    half = len(columns) // 2
+    return _particle(*columns[:half]) + _particle(*columns[half:])
+
+
+def _delta_r(eta1: Array, phi1: Array, eta2: Array, phi2: Array) -> Any:
+    return _particle(1.0, eta1, phi1).deltaR(_particle(1.0, eta2, phi2))
+
+
+_ONE = "abs sqrt exp log log10 log2 log1p sin cos tan sinh cosh tanh floor ceil sign"
+_INVERSE = "sin cos tan sinh cosh tanh"
+# Lower-case name: (function, allowed numbers of arguments)
+FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...]]] = {
+    **{name: (getattr(np, name), (1,)) for name in _ONE.split()},
+    **{a + n: (getattr(np, "arc" + n), (1,)) for n in _INVERSE.split() for a in ("a", "arc")},
+    **dict.fromkeys(("minimum", "min"), (np.minimum, (2,))),
+    **dict.fromkeys(("maximum", "max"), (np.maximum, (2,))),
+    **dict.fromkeys(("arctan2", "atan2"), (np.arctan2, (2,))),
+    **dict.fromkeys(("power", "pow"), (np.power, (2,))),
+    "fabs": (np.abs, (1,)),
+    "hypot": (np.hypot, (2,)),
+    "clip": (np.clip, (3,)),
+    "isfinite": (np.isfinite, (1,)),
+    "pi": (lambda: np.pi, (0,)),
+    "where": (_where, (3,)),
+    "pair_mass": (lambda *columns: _pair(*columns).mass, (6, 8)),
+    "pair_pt": (lambda *columns: _pair(*columns).pt, (6, 8)),
+    "delta_phi": (lambda a, b: _particle(1.0, 0.0, a).deltaphi(_particle(1.0, 0.0, b)), (2,)),
+    "delta_r": (_delta_r, (4,)),
+}

@@ -1,0 +1,85 @@
+"""From a config's file names, globs and URLs to the files themselves."""
+
+from __future__ import annotations
+
+import dataclasses
+import glob
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import fsspec
+
+from .._base import InputError, suggestion
+
+
+@dataclasses.dataclass(frozen=True)
+class File:
+    """`stamp` changes whenever the content does, and is None where that cannot be told."""
+
+    path: str
+    size: int
+    stamp: str | None
+
+
+def _local(pattern: str, folder: Path) -> list[tuple[object, File]]:
+    given = os.path.expanduser(pattern)
+    path = folder / given
+    matches = (
+        [path]
+        if path.exists()
+        else sorted(folder / name for name in glob.glob(given, root_dir=folder, recursive=True))
+    )
+    if not matches:
+        nearby = os.listdir(path.parent) if path.parent.is_dir() else []
+        raise InputError(f"no such file: {path}.{suggestion(path.name, nearby)}")
+    found: list[tuple[object, File]] = []
+    for match in matches:
+        if not match.is_file():
+            raise InputError(f"{match} is not a file; for a folder, use a glob such as '*.root'")
+        stat = match.stat()
+        stamp = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
+        found.append(((stat.st_dev, stat.st_ino), File(str(match), stat.st_size, stamp)))
+    return found
+
+
+def _remote(pattern: str) -> list[tuple[object, File]]:
+    # Chained and indirect protocols take options from the file itself, and some load code.
+    if "::" in pattern or pattern.split("://")[0] in ("reference", "dask", "jupyter", "jlab"):
+        raise InputError(f"{pattern}: give a direct URL of the file")
+    try:
+        files, path = fsspec.core.url_to_fs(pattern)
+        paths = sorted(files.glob(path)) if "*" in path else [path]
+        details = [files.info(path) for path in paths]
+    except Exception as error:  # each protocol has its own classes
+        raise InputError(f"{pattern}: cannot be opened: {error!r}") from None
+    if not paths:
+        raise InputError(f"no such file: {pattern}")
+    prefix = pattern[: pattern.rfind(path)] if path in pattern else ""
+    found: list[tuple[object, File]] = []
+    for name, info in zip(paths, details, strict=True):
+        url = pattern if name == path else prefix + name
+        marks = [
+            info[key] for key in ("ETag", "mtime", "LastModified", "Last-Modified") if key in info
+        ]
+        stamp = f"{info.get('size')} {marks}" if marks else None
+        found.append((url, File(url, info.get("size") or 0, stamp)))
+    return found
+
+
+def find_files(patterns: Sequence[str], folder: Path, sample: str) -> list[File]:
+    if not patterns:
+        raise InputError(f"{sample}.files: is missing")
+    found: dict[object, File] = {}
+    try:
+        for pattern in patterns:
+            pattern = pattern.removeprefix("file://")
+            for identity, file in _remote(pattern) if "://" in pattern else _local(pattern, folder):
+                if identity in found:
+                    raise InputError(
+                        f"{file.path} is listed twice, so its events would count twice"
+                    )
+                found[identity] = file
+    except (InputError, OSError) as error:
+        raise InputError(f"{sample}.files: {error}") from None
+    return list(found.values())

@@ -1,0 +1,79 @@
+"""Selected events as arrays, in an order that does not depend on the files'."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._base import Array
+
+# Keys keep 14 bits of each number, so that a value keeps its fold whether a file stores it in
+# single precision, in double precision or as text.
+_DROPPED_BITS = 38
+
+
+def mixed(key: Array, salt: int = 0) -> Array:
+    """The splitmix64 finaliser. Stored weights rely on it, so it must never change."""
+    key = key + np.uint64((0x9E3779B97F4A7C15 * (salt + 1)) % 2**64)
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(key ^ (key >> np.uint64(31)))
+
+
+def event_keys(columns: Iterable[Array], *, exact: bool) -> Array:
+    """A hash of each event's values."""
+    key = np.zeros(1, dtype=np.uint64)
+    for column in columns:
+        bits = np.add(column, 0.0, dtype=float).view(np.uint64)  # adding zero turns -0 into 0
+        if not exact:
+            bits = (bits + np.uint64(1 << _DROPPED_BITS - 1)) >> np.uint64(_DROPPED_BITS)
+        key = mixed(key ^ bits)
+    return key
+
+
+@dataclasses.dataclass(frozen=True)
+class Events:
+    """`g` is the event weight, `x` holds the weight's inputs, and `key` decides the fold."""
+
+    mass: Array
+    g: Array
+    key: Array
+    x: list[Array]
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def __getitem__(self, rows: Array | slice) -> Events:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
+        mass = self.mass[rows]
+        # Data's constant weight stays a view of one number.
+        g = np.broadcast_to(1.0, len(mass)) if self.g.strides == (0,) else self.g[rows]
+        return Events(mass, g, self.key[rows], [column[rows] for column in self.x])
+
+    def within(self, low: float, high: float) -> Events:
+        return self[(self.mass >= low) & (self.mass < high)]
+
+    def outside(self, low: float, high: float) -> Events:
+        return self[(self.mass < low) | (self.mass >= high)]
+
+    def scaled(self, factor: float) -> Events:
+        return dataclasses.replace(self, g=self.g * factor)
+
+
+def concatenate(parts: Sequence[Events]) -> Events:
+    if len(parts) == 1:
+        return parts[0]
+    mass = np.concatenate([part.mass for part in parts])
+    constant = all(part.g.strides == (0,) for part in parts)
+    g = np.broadcast_to(1.0, len(mass)) if constant else np.concatenate([p.g for p in parts])
+    x = [np.concatenate(columns) for columns in zip(*(part.x for part in parts), strict=True)]
+    return Events(mass, g, np.concatenate([part.key for part in parts]), x)
+
+
+def canonical(events: Events) -> Events:
+    """Sorted by content: then even the rounding of sums is the same for shuffled rows."""
+    content = event_keys([events.mass, events.g, *events.x], exact=True)
+    return events[np.argsort(content + events.key)]

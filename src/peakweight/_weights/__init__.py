@@ -1,0 +1,1 @@
+"""Learning the weight, freezing it and applying it."""
