@@ -20,7 +20,9 @@ _HOME = {
     "Workspace": "_model.workspace",
     "build_workspace": "_model.histograms",
     "fit": "_inference.session",
+    "fit_many": "_inference.many",
     "limit": "_inference.session",
+    "merge_toys": "_api",
     "model_and_data": "_model.workspace",
     "reproduce": "_api",
     "run": "_api",
@@ -33,6 +35,7 @@ __all__ = [*_HOME, "plot"]
 
 if TYPE_CHECKING:
     from . import plot as plot
+    from ._api import merge_toys as merge_toys
     from ._api import reproduce as reproduce
     from ._api import run as run
     from ._api import search as search
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
     from ._base import FitError as FitError
     from ._base import InputError as InputError
     from ._base import PeakweightWarning as PeakweightWarning
+    from ._inference.many import fit_many as fit_many
     from ._inference.session import fit as fit
     from ._inference.session import limit as limit
     from ._inference.session import significance as significance

@@ -218,9 +218,11 @@ class Systematic(Section):
 
 class Checks(Section):
     sculpting: Fraction = 0.01
+    background_fit: Fraction = 0.001
     spurious_signal: Positive = 0.2
     injection: Positive = 0.02
     weight_tail: Positive = 10
+    largest_event: Fraction = 0.05
     correlations: Fraction = 0.3
     asymptotics: Positive = 0.3
     agreement: Positive = 3

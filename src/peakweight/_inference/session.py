@@ -133,11 +133,10 @@ class Session:
             raw=raw,
         )
 
-    def discovery(self, fit: Fit) -> float:
-        """sqrt(q0) from `fit` and one at mu = 0: zero for a deficit, and finite at any size."""
-        if fit.mu <= 0:
-            return 0.0
-        return float(np.sqrt(max(self._minimum(0.0).best_twice_nll - fit.twice_nll, 0)))
+    def signed_significance(self, fit: Fit) -> float:
+        """The likelihood ratio of `fit` to mu = 0 as a Z, which stays finite at any size."""
+        gain = max(self._minimum(0.0).best_twice_nll - fit.twice_nll, 0)
+        return float(np.sign(fit.mu) * np.sqrt(gain))
 
     def significance(self) -> Significance:
         self._require_poi()
@@ -145,12 +144,12 @@ class Session:
             raw = cabinetry.fit.significance(self.model, self.data, **self._options)
         observed, expected = raw.observed_significance, raw.expected_significance
         if not observed < _LARGEST_Z:
-            observed = self.discovery(self.fit())
+            observed = self.signed_significance(self.fit())
         if not expected < _LARGEST_Z:
             data, pars = self.data, self._minimum(1.0).bestfit
             self.data = list(self.model.expected_data(pars))
             try:
-                expected = self.discovery(self.fit())
+                expected = self.signed_significance(self.fit())
             finally:
                 self.data = data
         p_observed, p_expected = special.ndtr([-observed, -expected]).tolist()

@@ -93,7 +93,7 @@ def _check_channel(channel: Json, path: str) -> None:
             if modifier["type"] == "second_moment":
                 t2, anchor = modifier["data"]["t2"], modifier["data"]["anchor"]
                 # A signal from simulation with negative weights may dip below zero in a bin.
-                if sum(t2) < 0 or (anchor != 0 and min(t2) < 0):
+                if sum(t2) < 0 < sum(sample["data"]) or (anchor != 0 and min(t2) < 0):
                     raise _fail(f"{here}.modifiers[{m}].data.t2", "a variance cannot be negative")
 
 

@@ -16,7 +16,7 @@ MAX_REGIONS = 64
 
 @dataclasses.dataclass(frozen=True)
 class Product:
-    """Each region has a `label` (None if there are no regions), P_S/P_B, and a table per variable."""
+    """Each region has a `label` (None without regions), P_S/P_B, and a table per variable."""
 
     regions: list[Json]
 

@@ -1,0 +1,66 @@
+"""Checks of the weight's tail and inputs, and of the asymptotic formulae that they can break."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import stats
+
+from .._base import Array
+from .._toys.tails import Calibrated
+from .verdict import Check, verdict
+
+_TEMPER = "Use wider bins, a smaller alpha or the log transform."
+_ROWS_FOR_CORRELATIONS = 200_000
+
+
+def weight_tail(mean: Array, variance: Array, threshold: float) -> Check:
+    """N_eff (Eq. 23) of the background in each bin of the window."""
+    fewest = float(np.min(mean**2 / variance))
+    finding = f"The emptiest bin of the window expects {fewest:.4g} effective background events."
+    return verdict(fewest >= threshold, fewest, threshold, finding, _TEMPER)
+
+
+def largest_event(w: Array, threshold: float) -> Check:
+    share = float(w.max() ** 2 / (w @ w))
+    finding = f"The heaviest sideband event, w = {w.max():.3g}, holds {share:.2%} of sum(w^2)."
+    remedy = "Use a smaller alpha or the log transform."
+    return verdict(share <= threshold, share, threshold, finding, remedy)
+
+
+def rank_correlations(columns: list[Array]) -> Array:
+    """Spearman's coefficients. A constant column correlates with nothing."""
+    ranks = np.array([stats.rankdata(column[:_ROWS_FOR_CORRELATIONS]) for column in columns])
+    ranks -= ranks.mean(axis=1, keepdims=True)
+    ranks /= np.maximum(np.linalg.norm(ranks, axis=1, keepdims=True), 1e-300)
+    return np.asarray(ranks @ ranks.T)
+
+
+def correlations(names: list[str], matrix: Array, factorised: bool, threshold: float) -> Check:
+    """The last name is the mass. Correlations among the rest cost sensitivity, not validity."""
+    with_mass = np.abs(matrix[-1, :-1])
+    finding = (
+        f"The largest rank correlation with the mass is {with_mass.max():.2f}, "
+        f"for {names[int(with_mass.argmax())]}."
+    )
+    among = np.abs(np.triu(matrix[:-2, :-2], 1)).max(initial=0)
+    if len(names) > 3:
+        finding += f" Among the variables it is {among:.2f}"
+        finding += ", so a classifier may do better." if factorised and among > threshold else "."
+    remedy = "Such a variable reshapes the background: scale it by the mass, or leave it out."
+    value = with_mass.max()
+    return verdict(
+        value <= threshold, value, threshold, finding, remedy, names=names, matrix=matrix
+    )
+
+
+def asymptotics(tail: Calibrated, threshold: float) -> Check:
+    gap = abs(tail.asymptotic - tail.significance)
+    finding = (
+        f"An asymptotic Z of {tail.asymptotic:.2f} is worth {tail.significance:.3f} ± "
+        f"{tail.significance_error:.3f} under the weights' true distribution"
+        + (f", counting {tail.failed} failed fits as false signals." if tail.failed else ".")
+    )
+    remedy = f"Quote the calibrated significance. {_TEMPER}"
+    return verdict(gap <= threshold, gap, threshold, finding, remedy, **dataclasses.asdict(tail))

@@ -1,0 +1,238 @@
+"""Commands on a workspace, with cabinetry's flag names. Heavy imports wait until one runs."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .console import reporting
+
+if TYPE_CHECKING:
+    from .._base import Json
+    from .._inference.session import Session
+
+_asimov = click.option("--asimov", is_flag=True, help="Fit the Asimov data instead.")
+_postfit = click.option("--postfit", is_flag=True, help="Show the model after the fit.")
+_figfolder = click.option(
+    "--figfolder", default="figures", show_default=True, help="Folder for figures."
+)
+
+
+def _output() -> Any:
+    return importlib.import_module(".._report.cabinetry_output", __package__)
+
+
+def _on_workspace(work: Callable[..., tuple[Json, list[str]]]) -> Callable[..., None]:
+    """`work` takes a Session, and returns its result as JSON and as lines of text."""
+
+    @click.argument("workspace")
+    @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+    @functools.wraps(work)
+    def command(workspace: str, as_json: bool, asimov: bool = False, **options: Any) -> None:
+        with reporting(show_warnings=True):
+            from .._base import warn
+            from .._files import to_json
+            from .._inference.session import Session
+
+            session = Session(workspace, asimov=asimov)
+            if any(c.get("weighted", {}).get("asimov") for c in session.workspace["channels"]):
+                warn("this workspace is blind: its 'observed' data are Asimov data at mu = 1")
+            result, lines = work(session, **options)
+            click.echo(to_json(result) if as_json else "\n".join(lines) + "\n", nl=False)
+
+    return command
+
+
+def _table(rows: Any, header: Any) -> str:
+    from tabulate import tabulate
+
+    return tabulate(rows, header, floatfmt=".5g")
+
+
+@click.command()
+@_on_workspace
+@_asimov
+@click.option("--minos", multiple=True, metavar="NAME", help="Run MINOS for this parameter.")
+@click.option("--goodness_of_fit", is_flag=True, help="Give the saturated-model p-value.")
+@click.option("--pulls", is_flag=True, help="Draw the pulls.")
+@click.option("--corrmat", is_flag=True, help="Draw the correlation matrix.")
+@_figfolder
+def fit(
+    session: Session, pulls: bool, corrmat: bool, figfolder: str, **options: Any
+) -> tuple[Json, list[str]]:
+    """Fit a workspace."""
+    from .._inference.results import with_error
+
+    result = session.fit(**options)
+    for wanted, kind in ((pulls, "pulls"), (corrmat, "correlation_matrix")):
+        if wanted:
+            _output().draw(kind, result.raw, figfolder)
+    lines = [
+        f"{name} = {with_error(p['value'], p['error'])}"
+        + (" (MINOS {:+.4g}, {:+.4g})".format(*p["minos"]) if "minos" in p else "")
+        for name, p in result.parameters.items()
+    ]
+    if result.n_signal is not None and result.n_signal_error is not None:
+        lines.append(f"signal events: {with_error(result.n_signal, result.n_signal_error)}")
+    if result.goodness_of_fit is not None:
+        lines.append(f"goodness of fit: p = {result.goodness_of_fit:.3g}")
+    return result.to_dict(), lines
+
+
+@click.command()
+@_on_workspace
+@_asimov
+def significance(session: Session) -> tuple[Json, list[str]]:
+    """Give the discovery significance."""
+    result = session.significance().to_dict()
+    return result, [
+        f"{kind} significance: {result[kind + '_significance']:.3f} "
+        f"(p = {result[kind + '_p_value']:.3g})"
+        for kind in ("observed", "expected")
+    ]
+
+
+@click.command()
+@_on_workspace
+@_asimov
+@click.option(
+    "--tolerance",
+    type=click.FloatRange(0, min_open=True),
+    help="On mu. [default: set by the limit's size]",
+)
+@click.option(
+    "--confidence_level", "--cl", default=0.95, show_default=True, help="Confidence level."
+)
+@_figfolder
+def limit(session: Session, figfolder: str, **options: Any) -> tuple[Json, list[str]]:
+    """Give CLs upper limits, on mu and in events."""
+    result = session.limit(**options)
+    _output().draw("limit", result.raw, figfolder)
+    names = ["observed", *(f"expected {band}" for band in ("-2σ", "-1σ", "median", "+1σ", "+2σ"))]
+    events = [result.observed_limit_events, *(result.expected_limit_events or [None] * 5)]
+    rows = zip(names, [result.observed_limit, *result.expected_limit], events, strict=True)
+    return result.to_dict(), [
+        _table(rows, [f"{100 * result.confidence_level:g}% CL limit", "mu", "events"])
+    ]
+
+
+@click.command()
+@_on_workspace
+@click.argument("par_name", required=False)
+@click.option("--lower_bound", type=float, help="Start of the scan. [default: the fit - 2σ]")
+@click.option("--upper_bound", type=float, help="End of the scan. [default: the fit + 2σ]")
+@click.option(
+    "--n_steps",
+    type=click.IntRange(2, 10_000),
+    default=11,
+    show_default=True,
+    help="Points to scan.",
+)
+@_asimov
+@_figfolder
+def scan(
+    session: Session,
+    par_name: str | None,
+    lower_bound: float | None,
+    upper_bound: float | None,
+    n_steps: int,
+    figfolder: str,
+) -> tuple[Json, list[str]]:
+    """Scan the likelihood in a parameter (default: the POI)."""
+    bounds = None
+    if lower_bound is not None or upper_bound is not None:
+        if lower_bound is None or upper_bound is None or lower_bound >= upper_bound:
+            raise click.UsageError("give both --lower_bound and a larger --upper_bound, or neither")
+        bounds = lower_bound, upper_bound
+    result = session.scan(
+        par_name or session.model.config.poi_name or "", bounds=bounds, n_steps=n_steps
+    )
+    _output().draw("scan", result.raw, figfolder)
+    rows = zip(result.parameter_values, result.delta_nlls, strict=True)
+    return result.to_dict(), [_table(rows, [result.name, "-2 Δ ln L"])]
+
+
+@click.command()
+@_on_workspace
+@_asimov
+@click.option(
+    "--max_pars", type=click.IntRange(1), default=10, show_default=True, help="Parameters to draw."
+)
+@_figfolder
+def ranking(session: Session, max_pars: int, figfolder: str) -> tuple[Json, list[str]]:
+    """Rank the nuisance parameters by impact on mu."""
+    result = session.ranking()
+    if result.parameters:
+        _output().draw("ranking", result.raw, figfolder, max_pars=max_pars)
+    return result.to_dict(), [
+        _table([{"parameter": name, **p} for name, p in result.parameters.items()], "keys")
+    ]
+
+
+def _yields_of(session: Session, prediction: Any) -> Json:
+    config = session.model.config
+    return {
+        name: {
+            "data": session.data[config.channel_slices[name]],
+            "samples": dict(zip(config.samples, prediction.model_yields[c], strict=True)),
+            "total_error": prediction.total_stdev_model_bins[c][-1],
+        }
+        for c, name in enumerate(config.channels)
+    }
+
+
+@click.command()
+@_on_workspace
+@_postfit
+@click.option("--tablefolder", default="tables", show_default=True, help="Folder for tables.")
+@click.option(
+    "--tablefmt", default="simple", show_default=True, help="A format of the tabulate package."
+)
+def yields(
+    session: Session, postfit: bool, tablefolder: str, tablefmt: str
+) -> tuple[Json, list[str]]:
+    """Tabulate the yields (sums of weights, if weighted)."""
+    prediction = session.prediction(session.fit() if postfit else None)
+    tables = _output().yield_tables(session, prediction, tablefolder, tablefmt)
+    lines = [_table(tables["yields_per_channel"], "keys"), f"Bin by bin: {tablefolder}"]
+    return {"channels": _yields_of(session, prediction)}, lines
+
+
+@click.command("data-mc")
+@_on_workspace
+@click.option("--config", help="A cabinetry config, for ordinary channels' bins and labels.")
+@_postfit
+@_figfolder
+def data_mc(
+    session: Session, config: str | None, postfit: bool, figfolder: str
+) -> tuple[Json, list[str]]:
+    """Draw the data beside the model."""
+    prediction = session.prediction(session.fit() if postfit else None)
+    paths = _output().draw_data_mc(session, prediction, figfolder, config)
+    return {"figures": paths, "channels": _yields_of(session, prediction)}, paths
+
+
+@click.command()
+@click.argument("workspace")
+@click.option("-o", "--output", required=True, metavar="FILE", help="Where to write it.")
+def export(workspace: str, output: str) -> None:
+    """Write a workspace that stock pyhf accepts."""
+    with reporting(show_warnings=True):
+        from .._base import InputError
+        from .._files import write_json
+        from .._model.plain import to_histfactory
+
+        plain = to_histfactory(workspace)
+        if Path(output).exists() and Path(output).samefile(workspace):
+            raise InputError(
+                f"{output}: is the workspace itself, whose second moments would be lost"
+            )
+        write_json(output, plain)
+
+
+COMMANDS = [fit, significance, limit, scan, ranking, yields, data_mc, export]

@@ -1,0 +1,157 @@
+"""Commands that start from a config or from nothing. Heavy imports wait until one runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import peakweight
+
+from .console import reporting, show
+
+_Command = Callable[..., None]
+_config = click.argument("config")
+_out = click.option("--out", required=True, metavar="DIR", help="Folder for the results.")
+_unblind = click.option("--unblind", is_flag=True, help="Also fit the data inside the window.")
+
+
+def _parallel(command: _Command) -> _Command:
+    command = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")(
+        command
+    )
+    return click.option(
+        "--workers", type=click.IntRange(1), help="Local processes. [default: all cores]"
+    )(command)
+
+
+def _ensemble(command: _Command) -> _Command:
+    generator = click.option(
+        "--generator",
+        type=click.Choice(["fast", "explicit"]),
+        default="fast",
+        show_default=True,
+        help="Explicit draws every event.",
+    )
+    count = click.option("-n", type=click.IntRange(1), required=True, help="Number of toys.")
+    return count(_out(generator(_parallel(command))))
+
+
+def _run(config: str | Path, out: str, **options: Any) -> None:
+    from .._report.tables import cutflows
+
+    result = peakweight.run(config, out, **options)
+    flows = cutflows(result.cutflows, blind=result.results["blind"])
+    show("\n\n".join(map(str, ["", *flows, result]))[1:], Path(out) / "report.html")
+
+
+@click.command()
+@click.option(
+    "--out",
+    default="peakweight-demo",
+    show_default=True,
+    metavar="DIR",
+    help="Folder for the sample and results.",
+)
+def demo(out: str) -> None:
+    """Write a synthetic diphoton sample and analyse it."""
+    with reporting():
+        from .._analysis.demo import write_demo
+
+        _run(write_demo(out), out, unblind=True)
+
+
+@click.command()
+@click.argument("file")
+@click.option(
+    "-o", "--output", default="config.yaml", show_default=True, help="Where to write; - prints it."
+)
+@click.option("--tree", help="The tree, if the file has several.")
+@click.option("--columns", help="Comma-separated names, for text with no header row.")
+def init(file: str, output: str, tree: str | None, columns: str | None) -> None:
+    """Write a starter config from a file's columns."""
+    with reporting():
+        from .._analysis.starter import starter_config
+        from .._files import write_text
+
+        if output != "-" and Path(output).exists():
+            raise peakweight.InputError(f"{output}: already exists; choose another name with -o")
+        config = starter_config(
+            file, Path(output).parent, tree, columns.split(",") if columns else None
+        )
+        if output == "-":
+            click.echo(config, nl=False)
+        else:
+            write_text(output, config)
+            click.echo(
+                f"Wrote {output}. Edit its marked lines, then: peakweight run {output} --out out"
+            )
+
+
+@click.command()
+@_config
+@_out
+@_unblind
+@_parallel
+def run(config: str, out: str, **options: Any) -> None:
+    """Learn a weight and compare methods at one mass."""
+    with reporting():
+        _run(config, out, **options)
+
+
+@click.command()
+@_config
+@_out
+@_unblind
+@click.option(
+    "--range", "mass_range", type=(float, float), metavar="LOW HIGH", help="Masses to scan."
+)
+@_parallel
+def search(config: str, out: str, **options: Any) -> None:
+    """Scan the mass for p-values and limits."""
+    with reporting():
+        show(peakweight.search(config, out, **options), Path(out) / "report.html")
+
+
+@click.command()
+@_config
+@_ensemble
+@click.option("--injected", type=float, help="Mean signal events. [default: the expected yield]")
+@click.option("--family", help="Generate with this background family.")
+@click.option("--seed", type=click.IntRange(0), help="For the toys alone. [default: the config's]")
+def toys(config: str, n: int, out: str, **options: Any) -> None:
+    """Fit the same pseudo-experiments with every method."""
+    with reporting():
+        show(peakweight.toys(config, n, out, **options), out)
+
+
+@click.command()
+@_ensemble
+@click.option(
+    "--likelihood",
+    type=click.Choice(["shifted-poisson", "gaussian"]),
+    default="shifted-poisson",
+    show_default=True,
+    help="The paper's is gaussian.",
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the toys."
+)
+def reproduce(n: int, out: str, **options: Any) -> None:
+    """Repeat the paper's controlled study (Table 1)."""
+    with reporting():
+        show(peakweight.reproduce(n, out, **options), out)
+
+
+@click.command()
+@click.argument("folders", nargs=-1, required=True)
+@_out
+def merge(folders: tuple[str, ...], out: str) -> None:
+    """Join toy jobs that ran with different seeds."""
+    with reporting():
+        show(peakweight.merge_toys(folders, out), out)
+
+
+COMMANDS = [demo, init, run, search, toys, reproduce, merge]

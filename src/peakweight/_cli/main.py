@@ -1,0 +1,25 @@
+"""The `peakweight` command."""
+
+import click
+
+import peakweight
+
+from . import fits, jobs
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrder,
+    commands=[*jobs.COMMANDS, *fits.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(peakweight.__version__)
+def main() -> None:
+    """Continuous event weighting for resonance searches.
+
+    Start with `peakweight demo`, or with `peakweight init FILE` on your own events.
+    """

@@ -1,0 +1,180 @@
+"""Figures of mass spectra. Data have errors sqrt(q), never sqrt(y)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import mplhep
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._analysis.run import Outcome
+from .._base import Array, InputError, Json, suggestion
+from .._inference.session import Session
+from .._model.spec import channels_of, observation_of
+from .._model.workspace import WorkspaceLike
+from .style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    canvas,
+    literal,
+    method_label,
+    stamp,
+    styled,
+)
+
+
+def _points(axes: Axes, edges: Array, y: Array, error: Array, label: str | None = None) -> None:
+    centres = (edges[1:] + edges[:-1]) / 2
+    axes.errorbar(centres, y, error, fmt="o", color="black", ms=3, lw=1, label=label, zorder=5)
+
+
+def _panels(edges: Array, label: str) -> tuple[Figure, Axes, Axes]:
+    figure = canvas(7, 6.2)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1.1])
+    bottom.set(xlim=(edges[0], edges[-1]), xlabel=literal(label))
+    figure.align_ylabels()
+    return figure, top, bottom
+
+
+def draw_spectrum(
+    edges: Array,
+    y: Array,
+    q: Array,
+    background: Array,
+    signal: Array,
+    *,
+    about: Json,
+    label: str,
+    unit: str,
+    name: str,
+    fitted: bool,
+) -> Figure:
+    """Bins where `y` is NaN are blind. Uneven bins are drawn as densities."""
+    figure, top, bottom = _panels(edges, label)
+    widths = np.diff(edges)
+    width = widths.min()
+    y, error, background, signal = (x * width / widths for x in (y, np.sqrt(q), background, signal))
+    total = "Signal + background fit" if fitted else "With the expected signal"
+    _points(top, edges, y, error, "Synthetic data" if about["synthetic"] else "Data")
+    top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label=total)
+    top.stairs(background, edges, baseline=None, color=BLUE, lw=1.6, ls="--", label="Background")
+    _points(bottom, edges, y - background, error)
+    bottom.stairs(signal, edges, baseline=None, color=RED, lw=1.6)
+    bottom.axhline(0, color=BLUE, lw=1.2, ls="--")
+    if (blind := np.isnan(y)).any():
+        for axes in (top, bottom):
+            axes.axvspan(
+                edges[:-1][blind][0],
+                edges[1:][blind][-1],
+                color="0.92",
+                lw=0,
+                zorder=0,
+                label="Blind",
+            )
+    quantity = "Sum of weights" if name == "continuous" else "Events"
+    top.set_ylabel(f"{quantity} / {width:.3g} {literal(unit)}")
+    top.set_ylim(0, 1.4 * np.nanmax([y + error, background + signal]))
+    bottom.set_ylabel("Data − bkg.", loc="center")
+    top.legend(loc="upper right")
+    stamp(top, about, method_label(name))
+    return figure
+
+
+@styled
+def spectrum(result: Outcome, method: str = "continuous", channel: str | None = None) -> Figure:
+    """A method's spectrum with its fit, above the background-subtracted data.
+
+    Of categories, `channel` picks one; the default is the most signal-like.
+    """
+    if method not in result.spectra or channel not in (None, *result.spectra[method]):
+        known = [*result.spectra, *result.spectra.get(method, ())]
+        raise InputError(
+            f"there is no spectrum '{channel or method}'.{suggestion(channel or method, known)}"
+        )
+    shown, mass = (
+        result.spectra[method][channel or max(result.spectra[method])],
+        result._config.mass,
+    )
+    return draw_spectrum(
+        shown.data.axes[0].edges,
+        np.where(shown.hidden, np.nan, shown.data.values()),
+        np.asarray(shown.data.variances()),
+        shown.background_t1.values(),
+        shown.signal_t1.values(),
+        about=result.results,
+        label=mass.title,
+        unit=mass.unit,
+        name=method,
+        fitted=not result.results["blind"],
+    )
+
+
+@styled
+def draw_prediction(
+    session: Session, prediction: Any, axes_of: Mapping[str, tuple[Array, str]]
+) -> dict[str, Figure]:
+    config, figures = session.model.config, {}
+    colours = [SKY, ORANGE, GREEN, PURPLE, BLUE, RED, GREY]
+    for c, channel in enumerate(channels_of(session.workspace)):
+        name, weighted = channel["name"], channel.get("weighted", {})
+        observation = observation_of(session.workspace, channel)
+        y = np.array(session.data[config.channel_slices[name]])
+        q = np.array(observation.get("sumw2", y)).clip(0)
+        default = weighted.get("edges", np.arange(len(y) + 1.0)), weighted.get("label", "bin")
+        edges, label = axes_of.get(name, default)
+        edges = np.asarray(edges, dtype=float)
+        rates, error = (
+            np.array(prediction.model_yields[c]),
+            np.array(prediction.total_stdev_model_bins[c][-1]),
+        )
+        total, present = rates.sum(axis=0), np.flatnonzero(rates.any(axis=1))
+        present = present[np.argsort(-rates[present].sum(axis=1))]
+        figure, top, bottom = _panels(edges, label)
+        mplhep.histplot(
+            list(rates[present]),
+            edges,
+            stack=True,
+            histtype="fill",
+            label=[literal(config.samples[s]) for s in present],
+            color=[colours[k % len(colours)] for k in range(len(present))],
+            ax=top,
+        )
+        safe = np.where(total > 0, total, np.nan)
+        for axes, centre, spread in ((top, total, error), (bottom, total / safe, error / safe)):
+            axes.stairs(
+                centre + spread,
+                edges,
+                baseline=centre - spread,
+                fill=True,
+                color="black",
+                alpha=0.2,
+                lw=0,
+                label="Uncertainty",
+            )
+        _points(top, edges, y, np.sqrt(q), "Asimov data" if weighted.get("asimov") else "Data")
+        _points(bottom, edges, y / safe, np.sqrt(q) / safe)
+        bottom.axhline(1, color="black", lw=0.8)
+        top.set(ylabel="Events / bin" if np.allclose(y, q) else "Sum of weights / bin")
+        top.set(xlim=(edges[0], edges[-1]), xlabel="", ylim=(0, 1.4 * max(y.max(), total.max())))
+        bottom.set_ylabel("Data / model", loc="center")
+        top.set_title(f"{literal(name)}, {prediction.label}", loc="left")
+        top.legend(loc="upper right", ncols=2)
+        figures[name] = figure
+    return figures
+
+
+def data_mc(workspace: WorkspaceLike, *, postfit: bool = False) -> dict[str, Figure]:
+    """cabinetry's prediction beside the data, for each channel of any workspace.
+
+    Use it in place of `cabinetry.visualize.data_mc`, whose error bars are sqrt(y).
+    """
+    session = Session(workspace)
+    return draw_prediction(session, session.prediction(session.fit() if postfit else None), {})

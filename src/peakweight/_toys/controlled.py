@@ -1,0 +1,103 @@
+"""The paper's controlled model (Eq. 24 to 29): a synthetic peak with an exactly known ratio."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import stats
+
+from .._base import Array, Json
+from .._model import assemble
+from .._model.spec import SHIFTED_POISSON
+from .._spectra.background import Smooth, fit_background
+from .._spectra.moments import Templates
+from .generators import EVENTS_AT_ONCE, Draw
+from .population import Population
+
+LOW, HIGH = 70.0, 110.0
+MASS = (
+    stats.truncexpon(0.025 * (HIGH - LOW), LOW, 1 / 0.025),
+    stats.truncnorm((LOW - 91.2) / 1.5, (HIGH - 91.2) / 1.5, 91.2, 1.5),
+)
+# For each variable, its background and its signal distribution.
+VARIABLES = {
+    "x1": (stats.norm(0), stats.norm(0.7)),
+    "x2": (stats.gamma(2), stats.gamma(3)),
+    "x3": (stats.beta(2, 5), stats.beta(3, 4)),
+}
+
+
+def draw_events(rng: np.random.Generator, size: int, *, signal: bool) -> dict[str, Array]:
+    """The mass, the three variables and their exact ratio r."""
+    x1 = rng.normal(0.7 * signal, 1, size)
+    x2, x3 = rng.gamma(2 + signal, 1, size), rng.beta(2 + signal, 5 - signal, size)
+    r = np.exp(0.7 * x1 - 0.245) * (x2 / 2) * (2 * x3 / (1 - x3))
+    return {"mass": MASS[signal].ppf(rng.random(size)), "x1": x1, "x2": x2, "x3": x3, "r": r}
+
+
+def ratio_law(step: float = 0.02) -> tuple[Array, Array]:
+    """Values of r and their probabilities in background. In signal these are r times as large.
+
+    ln r is a sum of three independent terms, so its density is a convolution.
+    """
+    u = step * np.arange(-round(16 / step), round(16 / step) + 1)
+    factor = np.exp(u)
+    first = stats.norm.pdf(u, -0.245, 0.7)
+    second = stats.gamma.pdf(2 * factor, 2) * 2 * factor
+    third = stats.betaprime.pdf(factor / 2, 2, 5) * factor / 2
+    density = np.convolve(np.convolve(first, second, "same"), third, "same")
+    kept = (u > -14) & (u < 13)
+    return factor[kept], density[kept] / density[kept].sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class Controlled:
+    background: float = 1e6
+    signal: float = 1000.0
+    bins: int = 80
+
+    @property
+    def edges(self) -> Array:
+        return np.linspace(LOW, HIGH, self.bins + 1)
+
+    @property
+    def shapes(self) -> Array:
+        """The background's and the signal's share of each bin."""
+        return np.array([np.diff(law.cdf(self.edges)) for law in MASS])
+
+    def population(self, mu: float = 1.0) -> Population:
+        r, p = ratio_law()
+        b, s = self.shapes
+        rates = np.outer(self.background * b, p) + np.outer(mu * self.signal * s, p * r)
+        return Population(rates, r, np.zeros(len(r), dtype=int), 1)
+
+    def workspace(
+        self, *, weighted: bool, likelihood: str = SHIFTED_POISSON, shape: Smooth | None = None
+    ) -> Json:
+        """Exact templates for w = r or w = 1. Unless `shape` is given, only the norm floats."""
+        r, p = ratio_law()
+        w, (b, s) = r ** int(weighted), self.shapes
+        signal = Templates(s * (p @ (r * w)), s * (p @ (r * w**2)), 0 * s)
+        y, q = (self.background * b * (p @ w**power) for power in (1, 2))
+        model = shape or Smooth("exppoly", 1, "fixed")
+        fitted = fit_background(model, self.edges, y, q, b > 0, "background")
+        samples = [
+            assemble.signal_sample(signal, self.signal, 1.0, 0.0),
+            assemble.smooth_sample("background", "controlled", fitted),
+        ]
+        scale = assemble.signal_scale(signal, 1.0)
+        channel = assemble.Channel("controlled", self.edges, samples, scale, label="mass [GeV]")
+        return assemble.assemble([channel], likelihood)
+
+    def __call__(self, rng: np.random.Generator, toys: int) -> Draw:
+        """The explicit generator: every event's mass and variables are drawn."""
+        counts, y = np.zeros((2, self.bins, toys))
+        for toy in range(toys):
+            for signal, mean in ((False, self.background), (True, self.signal)):
+                for left in range(rng.poisson(mean), 0, -EVENTS_AT_ONCE):
+                    events = draw_events(rng, min(left, EVENTS_AT_ONCE), signal=signal)
+                    j = ((events["mass"] - LOW) * self.bins / (HIGH - LOW)).astype(int)
+                    counts[:, toy] += np.bincount(j, minlength=self.bins)
+                    y[:, toy] += np.bincount(j, events["r"], self.bins)
+        return Draw(counts[None], y)

@@ -1,0 +1,59 @@
+"""One seeded chunk of experiments, fitted by every method."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._base import Array
+from .._inference.batched import estimate
+from .._model.kernel import Kernel
+from .generators import Draw, Generator
+
+# Toys generated together. Results depend on it, so a change needs a new toy-file version.
+_BATCH = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Readout:
+    """How a method sees an experiment: `member[channel, cell]` sums counts, None takes y."""
+
+    kernel: Kernel
+    events: float
+    member: Array | None
+
+    def spectrum(self, draw: Draw) -> Array:
+        if self.member is None:
+            return draw.y
+        return np.tensordot(self.member, draw.counts, 1).reshape(-1, draw.y.shape[1])
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    generator: Generator
+    readouts: dict[str, Readout]
+    chunk: int
+
+
+def run_chunk(task: tuple[Experiment, int, int]) -> Array:
+    """N_S, its error and the signed Z as (method, 3, toy). It depends only on seed and index."""
+    experiment, seed, index = task
+    rng = np.random.default_rng([seed, index])
+    kernels = [readout.kernel for readout in experiment.readouts.values()]
+    nuisances = sorted({k.names[i] for k in kernels for i in np.flatnonzero(k.constrained)})
+    found = np.empty((len(kernels), 3, experiment.chunk), dtype=np.float32)
+    for first in range(0, experiment.chunk, _BATCH):
+        toys = min(_BATCH, experiment.chunk - first)
+        draw = experiment.generator(rng, toys)
+        # The methods share each auxiliary measurement, as they share the events.
+        measured = {name: rng.standard_normal(toys) for name in nuisances}
+        for into, readout in zip(found, experiment.readouts.values(), strict=True):
+            aux = np.array([measured.get(name, np.zeros(toys)) for name in readout.kernel.names])
+            fits = estimate(readout.kernel, readout.spectrum(draw), aux)
+            into[:, first : first + toys] = (
+                fits.mu * readout.events,
+                fits.error * readout.events,
+                fits.z,
+            )
+    return found
