@@ -9,6 +9,7 @@ from .._inference.batched import Exclusion, estimate_one, expectation, statistic
 from .._inference.session import Session
 from .._model.kernel import Kernel
 from .._model.spec import observed
+from .._model.workspace import Workspace
 from .alternatives import describes_sidebands, family_fits
 from .choices import Frozen
 from .modeller import Spectra
@@ -17,7 +18,7 @@ from .modeller import Spectra
 def measure(name: str, spec: Json, events: float, *, asimov: bool) -> Json:
     """The fits are cabinetry's. The limit, which takes it hundreds of fits, is the batched one."""
     try:
-        session, kernel, y = Session(spec), Kernel(spec), observed(spec)
+        session, kernel, y = Session(Workspace(spec, validate=False)), Kernel(spec), observed(spec)
         fit = session.fit()
         z = session.signed_significance(fit)
         mu, error, z_again = estimate_one(kernel, y)

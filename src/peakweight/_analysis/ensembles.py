@@ -124,7 +124,7 @@ def paired_experiment(
         draw, chunk = Resampling(pool, len(cells) + 1), 100
     else:
         draw, chunk = Fast(pool.population(len(cells) + 1)), 2000
-    experiment = Experiment(draw, readouts, chunk)
+    experiment = Experiment(draw, readouts, chunk, injected / signal.events)
     return experiment, describe(
         experiment,
         title=config.title,

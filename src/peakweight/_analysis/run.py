@@ -155,7 +155,7 @@ def _analyse(inputs: Inputs, estimator: Any) -> Outcome:
             channel["name"]: views.spectrum(channel, y, q, hidden, mu)
             for channel, (y, q) in zip(final[name]["channels"], shown, strict=True)
         }
-    workspaces = {name: Workspace(spec) for name, spec in final.items()}
+    workspaces = {name: Workspace(spec, validate=False) for name, spec in final.items()}
     plain = {name: plain_spec(spec) for name, spec in final.items()}
     shapes = views.distributions(inputs, frozen)
     return Outcome(

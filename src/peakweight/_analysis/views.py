@@ -44,7 +44,7 @@ def spectrum(channel: Json, y: Array, q: Array, hidden: Array, mu: float) -> Spe
 
 def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Json:
     ends = [
-        np.quantile(x[x > 0] if log else x, [0.001, 0.995])
+        np.quantile(x[x > 0] if log else x, [0.001, 0.9999 if log else 0.995])
         for x in (background[:200_000], signal[:200_000])
     ]
     low, high = np.min(ends), np.max(ends)

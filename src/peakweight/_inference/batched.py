@@ -13,6 +13,8 @@ from .._model.newton import fit_one, minimise
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.
 _BLOCK = 100_000
+# In -ln L. One more Newton step follows it, and leaves a few thousandths of a sigma.
+_TOLERANCE = 1e-3
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 
 
@@ -25,26 +27,63 @@ class Estimates:
     z: Array
 
 
-def estimate(
-    kernel: Kernel, y: Array, aux: Array | None = None, *, tolerance: float = 1e-4
-) -> Estimates:
-    """The free and the mu = 0 fit of each column of `y`."""
-    found = np.full((3, y.shape[1]), np.nan)
-    block = max(_BLOCK // len(y), 128)
-    for first in range(0, y.shape[1], block):
-        part = slice(first, first + block)
-        counts = kernel.counts(y[:, part])
-        held = None if aux is None else aux[:, part]
-        start = kernel.inits[:, None]
-        if held is not None:
-            start = np.where((kernel.constrained & ~kernel.fixed)[:, None], held, start)
-        free = minimise(kernel, counts, aux=held, start=start, tolerance=tolerance)
-        null = minimise(kernel, counts, aux=held, start=start, poi=0.0, tolerance=tolerance)
+def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:
+    """How the fitted parameters move with the bins, and with the auxiliary data, near `pars`."""
+    slopes = kernel.jacobian(pars) * ~held[:, None]
+    weighted = slopes / np.maximum(kernel.moments(pars)[1], 1e-12 * kernel.scale**2)
+    covariance = np.linalg.inv(weighted @ slopes.T + np.diag(kernel.constrained | held))
+    return covariance @ weighted, covariance * (kernel.constrained & ~held)
+
+
+class Fitter:
+    """The free and the mu = 0 fit of many spectra that scatter about `typical`.
+
+    Each fit starts at its linear estimate, which often leaves a single Newton step to take.
+    """
+
+    def __init__(self, kernel: Kernel, typical: Array) -> None:
+        self.kernel, self._linear = kernel, []
+        for poi in (None, 0.0):
+            pars = minimise(kernel, kernel.counts(typical[:, None]), poi=poi).pars
+            held = kernel.fixed | (np.arange(len(pars)) == (-1 if poi is None else kernel.poi))
+            by_bin, by_aux = _response(kernel, pars[:, 0], held)
+            origin = pars - (by_bin @ typical + by_aux @ kernel.auxdata)[:, None]
+            self._linear.append((poi, origin, by_bin, by_aux))
+
+    def _fit(self, y: Array, aux: Array, *, guess: bool) -> Array:
+        kernel, counts = self.kernel, self.kernel.counts(y)
+        free, null = (
+            minimise(
+                kernel,
+                counts,
+                aux=aux,
+                start=origin + by_bin @ y + by_aux @ aux if guess else None,
+                poi=poi,
+                tolerance=_TOLERANCE,
+            )
+            for poi, origin, by_bin, by_aux in self._linear
+        )
         mu, gain = free.pars[kernel.poi], null.nll - free.nll
         good = free.converged & null.converged & (gain > -1e-2) & np.isfinite(free.poi_error)
         z = np.sign(mu) * np.sqrt(2 * np.maximum(gain, 0))
-        found[:, part] = np.where(good, [mu, free.poi_error, z], np.nan)
-    return Estimates(*found)
+        # Near zero the root magnifies rounding, while mu over its error is exact to first order.
+        z = np.where(np.abs(gain) < 1e-3, mu / free.poi_error, z) if not kernel.gaussian else z
+        return np.where(good, [mu, free.poi_error, z], np.nan)
+
+    def __call__(self, y: Array, aux: Array) -> Estimates:
+        """`y` is (bin, dataset) and `aux` is (parameter, dataset)."""
+        # Freeing one large array makes glibc keep its heap, instead of faulting in new pages for
+        # every temporary below.
+        np.empty(4_000_000)
+        found = np.empty((3, y.shape[1]))
+        block = max(_BLOCK // len(y), 128)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for part in (slice(first, first + block) for first in range(0, y.shape[1], block)):
+                found[:, part] = self._fit(y[:, part], aux[:, part], guess=True)
+            # With few events a linear estimate can be unphysical, so start those afresh.
+            if (again := np.isnan(found[0])).any():
+                found[:, again] = self._fit(y[:, again], aux[:, again], guess=False)
+        return Estimates(*found)
 
 
 def estimate_one(kernel: Kernel, y: Array) -> tuple[float, float, float]:
@@ -66,10 +105,7 @@ def influence(kernel: Kernel, mu: float) -> Array:
     """d mu-hat / d y_j: the fit as a linear estimator, near the nominal model at this mu."""
     pars = kernel.inits.copy()
     pars[kernel.poi] = mu
-    slopes = kernel.jacobian(pars) * ~kernel.fixed[:, None]
-    weighted = slopes / np.maximum(kernel.moments(pars)[1], 1e-12 * kernel.scale**2)
-    information = weighted @ slopes.T + np.diag(kernel.constrained | kernel.fixed)
-    return np.asarray(np.linalg.solve(information, weighted)[kernel.poi])
+    return np.asarray(_response(kernel, pars, kernel.fixed)[0][kernel.poi])
 
 
 def statistical_share(kernel: Kernel, y: Array) -> float:

@@ -9,7 +9,7 @@ from .._base import FitError, InputError, warn
 from .._model.kernel import Kernel
 from .._model.terms import NotBatchable
 from .._model.workspace import WorkspaceLike
-from .batched import Estimates, estimate
+from .batched import Estimates, Fitter, expectation
 from .session import Session
 
 
@@ -31,7 +31,8 @@ def fit_many(workspace: WorkspaceLike, datasets: npt.ArrayLike) -> Estimates:
     else:
         aux = np.zeros((len(kernel.names), len(rows)))
         aux[[kernel.names.index(n) for n in config.auxdata_order]] = rows[:, config.nmaindata :].T
-        found = estimate(kernel, rows[:, : config.nmaindata].T, aux)
+        fitter = Fitter(kernel, expectation(kernel, 1.0)[0])
+        found = fitter(rows[:, : config.nmaindata].T, aux)
     if failed := np.count_nonzero(np.isnan(found.mu)):
         warn(f"{failed} of {len(rows)} fits failed; their results are NaN")
     return found

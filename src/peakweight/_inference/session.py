@@ -17,7 +17,7 @@ from scipy import special
 from .._base import FitError, InputError, Json, suggestion, warn
 from .._model.kernel import Kernel
 from .._model.newton import minimise
-from .._model.spec import events_per_mu, is_native
+from .._model.spec import events_per_mu, is_exported, is_native
 from .._model.terms import NotBatchable
 from .._model.workspace import Workspace, WorkspaceLike, model_and_data
 from .results import Fit, Limit, Ranking, Scan, Significance
@@ -185,7 +185,8 @@ class Session:
         if not 0.5 < confidence_level < 1:
             raise InputError("confidence_level: must lie between 0.5 and 1")
         raw = None
-        if not self._native:  # exactly what stock cabinetry gives, wherever that works
+        ours = self._native or is_exported(self.workspace)
+        if not ours:  # exactly what stock cabinetry gives, wherever that works
             with contextlib.suppress(ValueError, FitError), self._fitting():
                 raw = cabinetry.fit.limit(
                     self.model,

@@ -173,13 +173,14 @@ class Kernel:
             rate = np.maximum(rate, FLOOR)
         ratio = n / rate
         # The deviance form keeps its precision at 1e9 events, where n log(rate) does not.
-        size = np.abs(ratio)
-        size += 1e-300
-        value += np.einsum("cjt,cjt->t", n, np.log(size, out=size))
+        signed = n.min() <= 0
+        size = np.abs(ratio) + 1e-300 if signed else ratio
+        value += np.einsum("cjt,cjt->t", n, logs := np.log(size))
         if not slopes:
             return (value,)
-        first, second = np.subtract(1, ratio, out=size), np.divide(ratio, rate, out=rate)
-        np.maximum(second, 0, out=second)
+        first, second = np.subtract(1, ratio, out=logs), np.divide(ratio, rate, out=rate)
+        if signed:
+            np.maximum(second, 0, out=second)
         if below is not None:
             first, second = first + WALL * below, second + WALL * (below < 0)
         return value, *self._project(0, groups, first, second)

@@ -16,6 +16,7 @@ from .spec import (
     is_gaussian,
     is_native,
     modifiers_of,
+    moment_of,
     observation_of,
     scale_and_shift,
     settings_of,
@@ -37,20 +38,45 @@ def _scaled(sample: Json, name: str, factor: Array) -> Json:
     return {"name": name, "data": (sample["data"] * factor).tolist(), "modifiers": modifiers}
 
 
-def _plain_samples(channel: Json, shape_names: list[str]) -> list[Json]:
+def _curvature(sample: Json, basis: Array, signal: Array) -> Array:
+    """Rows R_k such that (norm - 1) * sum(theta_k R_k) is the function's second-order term.
+
+    That holds along the path on which the background takes over from the signal, the only one
+    that a fit follows far. Without it a Z of 15 comes out 2% high.
+    """
+    root = 1 / np.sqrt(np.maximum(moment_of(sample)["t2"], 1e-300))
+    directions = np.vstack([np.ones_like(root), basis]) * sample["data"] * root
+    path = np.linalg.lstsq(directions.T, signal * root, rcond=None)[0]
+    norm, theta = path[0], path[1:]
+    sizes = np.abs(path) * np.linalg.norm(directions, axis=1)
+    if not theta.any() or sizes[0] < 0.1 * sizes.max():
+        return 0 * basis
+    return np.outer(theta / (norm * theta @ theta), (theta @ basis) ** 2 / 2)
+
+
+def _shape_samples(sample: Json, scale: Array, signal: Array) -> list[Json]:
+    """Each shape parameter as samples with a free normfactor: the derivative at the anchor."""
+    smooth, norm = modifiers_of(sample, "smooth"), modifiers_of(sample, "normfactor")[:1]
+    others = [m for m in modifiers_of(sample, "normfactor", "normsys", "lumi") if m not in norm]
+    basis = np.array([modifier["data"]["basis"] for modifier in smooth])
+    curved = norm and smooth and all(modifier["data"]["link"] == "log" for modifier in smooth)
+    bends = _curvature(sample, basis, signal) if curved else 0 * basis
+    samples = []
+    for k, (modifier, slope, bend) in enumerate(zip(smooth, basis, bends, strict=True), start=1):
+        own = {"name": modifier["name"], "type": "normfactor", "data": None}
+        for kind, factor, modifiers in (("shape", slope + bend, norm), ("bend", -bend, [])):
+            if kind == "shape" or bend.any():
+                part = {**sample, "modifiers": [*modifiers, *others, own]}
+                samples.append(_scaled(part, f"{sample['name']}_{kind}_{k}", factor / scale))
+    return samples
+
+
+def _plain_samples(channel: Json, signals: list[Json]) -> list[Json]:
     scale, shift = scale_and_shift(channel)
+    signal = sum((np.array(s["data"]) for s in channel["samples"] if s in signals), 0 * scale)
     samples = []
     for sample in channel["samples"]:
-        samples.append(_scaled(sample, sample["name"], 1 / scale))
-        # Each shape parameter becomes a sample: the function's derivative at the anchor.
-        norms = {**sample, "modifiers": modifiers_of(sample, "normfactor", "normsys", "lumi")}
-        for k, smooth in enumerate(modifiers_of(sample, "smooth"), start=1):
-            tangent = _scaled(norms, f"{sample['name']}_shape_{k}", smooth["data"]["basis"] / scale)
-            tangent["modifiers"].append(
-                {"name": smooth["name"], "type": "normfactor", "data": None}
-            )
-            samples.append(tangent)
-            shape_names.append(smooth["name"])
+        samples += _scaled(sample, sample["name"], 1 / scale), *_shape_samples(sample, scale, signal)
     # Written even when zero, if the bins are no longer events: it marks them as such.
     unweighted = np.allclose(scale, 1, rtol=1e-12) and np.allclose(shift, 0, atol=1e-6)
     if not unweighted:
@@ -66,15 +92,16 @@ def plain_spec(native: Json) -> Json:
         return spec
     if any(map(is_gaussian, spec["channels"])):
         warn("HistFactory has no gaussian likelihood, so the plain workspace is shifted-poisson")
-    events = events_per_mu(spec)
-    shape_names: list[str] = []
+    events, signals = events_per_mu(spec), signal_samples(spec)
+    samples = [sample for channel in spec["channels"] for sample in channel["samples"]]
+    shape_names = [m["name"] for sample in samples for m in modifiers_of(sample, "smooth")]
     for channel in spec["channels"]:
         observation = observation_of(spec, channel)
         observation.pop("sumw2", None)
         if "weighted" in channel:
             scale, shift = scale_and_shift(channel)
             observation["data"] = ((observation["data"] + shift) / scale).tolist()
-            channel["samples"] = _plain_samples(channel, shape_names)
+            channel["samples"] = _plain_samples(channel, signals)
             del channel["weighted"]
     for measurement in spec["measurements"]:
         settings = {entry["name"]: entry for entry in measurement["config"]["parameters"]}

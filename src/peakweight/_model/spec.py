@@ -41,6 +41,13 @@ def is_native(spec: Json) -> bool:
     return any("weighted" in channel for channel in spec["channels"])
 
 
+def is_exported(spec: Json) -> bool:
+    """Whether this is the plain form of a native workspace."""
+    names = [sample["name"] for channel in spec["channels"] for sample in channel["samples"]]
+    names += [entry["name"] for entry in settings_of(spec)["parameters"]]
+    return SHIFT_SAMPLE in names or EVENTS_PARAMETER in names
+
+
 def scale_and_shift(channel: Json) -> tuple[Array, Array]:
     """s_j and c_j, such that (y_j + c_j) / s_j is Poisson-like with variance V_j / s_j^2.
 
@@ -85,7 +92,7 @@ def events_per_mu(spec: Json) -> float | None:
     """The signal events that mu = 1 stands for, or None where the workspace has lost them."""
     signals = signal_samples(spec)
     marks = [p["inits"] for p in settings_of(spec)["parameters"] if p["name"] == EVENTS_PARAMETER]
-    if marks or any(s["name"] == SHIFT_SAMPLE for c in spec["channels"] for s in c["samples"]):
+    if is_exported(spec):
         # The stated number holds only for the signal that was exported with it.
         total = sum(sum(sample["data"]) for sample in signals)
         return float(marks[0][0]) if marks and np.isclose(marks[0][-1], total) else None

@@ -24,7 +24,7 @@ def _validator() -> jsonschema.Draft202012Validator:
     return jsonschema.Draft202012Validator(json.loads(schema))
 
 
-def stock_part(spec: Json) -> Json:
+def _stock_part(spec: Json) -> Json:
     """A copy without peakweight's additions. Its numbers are still in weighted units."""
     stock: Json = json.loads(json.dumps(spec))
     stock.pop(VERSION_KEY, None)
@@ -97,7 +97,7 @@ def _check_channel(channel: Json, path: str) -> None:
                     raise _fail(f"{here}.modifiers[{m}].data.t2", "a variance cannot be negative")
 
 
-def validate(spec: Any) -> None:
+def require_sound(spec: Any) -> None:
     """Raise InputError unless `spec` is a sound native or ordinary workspace."""
     if isinstance(spec, dict) and spec.get(VERSION_KEY, VERSION) != VERSION:
         problem = f"version {spec[VERSION_KEY]!r} is unknown to this release; upgrade peakweight"
@@ -106,7 +106,7 @@ def validate(spec: Any) -> None:
     if error := jsonschema.exceptions.best_match(_validator().iter_errors(spec)):
         raise _fail(error.json_path, error.message)
     try:
-        pyhf.schema.validate(stock_part(spec), "workspace.json", version="1.0.0")
+        pyhf.schema.validate(_stock_part(spec), "workspace.json", version="1.0.0")
     except pyhf.exceptions.InvalidSpecification as invalid:
         raise _fail(invalid.parent.json_path, invalid.parent.message) from None
     if is_native(spec) and VERSION_KEY not in spec:

@@ -15,7 +15,7 @@ from .._base import InputError, Json, suggestion, warn
 from .._files import PathLike, read_json, write_json
 from .pdf import Model
 from .spec import VERSION, VERSION_KEY, is_native, observation_of, scale_and_shift
-from .validate import require_poi, validate
+from .validate import require_poi, require_sound
 
 WorkspaceLike = Json | PathLike
 _PYHF_ERRORS = (
@@ -53,11 +53,12 @@ def warn_of_negative_bins(spec: Json) -> None:
 class Workspace(pyhf.Workspace):
     """A validated native or ordinary workspace, from a dict or a JSON file."""
 
-    def __init__(self, spec: WorkspaceLike, **_: Any) -> None:
+    def __init__(self, spec: WorkspaceLike, validate: bool = True) -> None:
         from_file = isinstance(spec, str | os.PathLike)
         content = read_json(spec) if isinstance(spec, str | os.PathLike) else dict(spec)
         try:
-            validate(content)
+            if validate:
+                require_sound(content)
         except InputError as error:
             raise InputError(f"{spec if from_file else 'workspace'}: {error}") from None
         super().__init__(content, validate=False)

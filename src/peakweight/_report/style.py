@@ -33,6 +33,7 @@ _STYLE: Any = {
     "font.family": ["TeX Gyre Heros", "DejaVu Sans"],
     "axes.labelsize": 14,
     "axes.titlesize": 13,
+    "axes.titley": 1.0,
     "axes.linewidth": 1.1,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from .._base import Array
-from .._inference.batched import estimate
+from .._inference.batched import Fitter, expectation
 from .._model.kernel import Kernel
 from .generators import Draw, Generator
 
@@ -34,13 +34,16 @@ class Experiment:
     generator: Generator
     readouts: dict[str, Readout]
     chunk: int
+    mu: float = 1.0
 
 
 def run_chunk(task: tuple[Experiment, int, int]) -> Array:
     """N_S, its error and the signed Z as (method, 3, toy). It depends only on seed and index."""
     experiment, seed, index = task
     rng = np.random.default_rng([seed, index])
-    kernels = [readout.kernel for readout in experiment.readouts.values()]
+    readouts = list(experiment.readouts.values())
+    kernels = [readout.kernel for readout in readouts]
+    fitters = [Fitter(r.kernel, expectation(r.kernel, experiment.mu)[0]) for r in readouts]
     nuisances = sorted({k.names[i] for k in kernels for i in np.flatnonzero(k.constrained)})
     found = np.empty((len(kernels), 3, experiment.chunk), dtype=np.float32)
     for first in range(0, experiment.chunk, _BATCH):
@@ -48,9 +51,9 @@ def run_chunk(task: tuple[Experiment, int, int]) -> Array:
         draw = experiment.generator(rng, toys)
         # The methods share each auxiliary measurement, as they share the events.
         measured = {name: rng.standard_normal(toys) for name in nuisances}
-        for into, readout in zip(found, experiment.readouts.values(), strict=True):
+        for into, readout, fitter in zip(found, readouts, fitters, strict=True):
             aux = np.array([measured.get(name, np.zeros(toys)) for name in readout.kernel.names])
-            fits = estimate(readout.kernel, readout.spectrum(draw), aux)
+            fits = fitter(readout.spectrum(draw), aux)
             into[:, first : first + toys] = (
                 fits.mu * readout.events,
                 fits.error * readout.events,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._base import Array, FitError
-from .._inference.batched import estimate, estimate_one, expectation, influence
+from .._inference.batched import Fitter, estimate_one, expectation, influence
 from .._model.kernel import Kernel
 from .generators import Fast
 from .population import Population
@@ -60,13 +60,14 @@ def calibrate(background: Population, kernel: Kernel, z: float, toys: int, seed:
     tilted = rates * np.exp(thetas[:, None, None] * (effect - excess))
     log_norms = (tilted - rates).sum(axis=(1, 2))
     batches = -(-toys // (_BATCH * len(caps)))
+    fitter = Fitter(kernel, expectation(kernel, target)[0])
     samples, failed = [], 0
     for proposal in tilted:
         generate = Fast(dataclasses.replace(background, rates=proposal), excess)
         for _ in range(batches):
             draw = generate(rng, _BATCH)
             aux = rng.standard_normal((len(kernel.names), _BATCH))
-            found = estimate(kernel, draw.y, aux).z
+            found = fitter(draw.y, aux).z
             log_ratios = thetas[:, None] * (slope @ draw.y - draw.marks) - log_norms[:, None]
             weight = len(caps) * np.exp(-special.logsumexp(log_ratios, axis=0))
             # A failed fit counts as a false signal, which can only raise the p-value.
