@@ -13,7 +13,7 @@ from .._model.kernel import Kernel
 from .._spectra.background import Background, Smooth
 from .._spectra.families import FAMILIES
 from .methods import Method, Scored
-from .modeller import Modeller, spectra_of
+from .modeller import Modeller
 from .signal import Signal
 
 # A family describes the sidebands unless its goodness of fit is below this.
@@ -46,8 +46,9 @@ def spurious(modeller: Modeller, method: Method, signal: Signal, control: Scored
     }
     if control is not None:
         scaled = []
-        spectra = spectra_of(method.moments(modeller.edges, control))
-        for (y, q), background in zip(spectra, modeller.backgrounds(method), strict=True):
+        channels = method.moments(modeller.edges, control)
+        for moments, background in zip(channels, modeller.backgrounds(method), strict=True):
+            y, q = moments.first.values(), np.asarray(moments.first.variances())
             factor = background.mean.sum() / max(y.sum(), 1e-300)
             scaled.append((y.clip(0) * factor, q * factor**2))
         y, q = np.hstack(scaled)

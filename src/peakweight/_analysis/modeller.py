@@ -24,8 +24,8 @@ Spectra = Sequence[tuple[Array, Array]]
 
 
 def spectra_of(moments: Sequence[Moments]) -> Spectra:
-    """y and q of each channel."""
-    return [(m.first.values(), np.asarray(m.first.variances())) for m in moments]
+    """y and q of each channel of data."""
+    return [(m.first.values(), m.second.values()) for m in moments]
 
 
 def _noise_direction(templates: list[Templates], backgrounds: list[Background]) -> list[Array]:
@@ -36,7 +36,7 @@ def _noise_direction(templates: list[Templates], backgrounds: list[Background]) 
         worth = template.t1 / background.variance
         centred = worth - worth @ template.variance / max(template.variance.sum(), 1e-300)
         shifts.append(template.variance * centred)
-        variance += shifts[-1] @ centred
+        variance += float(shifts[-1] @ centred)
     return [shift / np.sqrt(max(variance, 1e-300)) for shift in shifts]
 
 

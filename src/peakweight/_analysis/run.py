@@ -142,7 +142,7 @@ def _analyse(inputs: Inputs, estimator: Any) -> Outcome:
             **weight_figures(modeller, continuous, frozen.signal),
             "alpha_scan": frozen.alpha_scan,
         },
-        "families": comparison.family_table(frozen, data and data["continuous"]),
+        "families": comparison.family_table(frozen, data["continuous"] if data else None),
         "ranking": Session(final["continuous"]).ranking().parameters,
         "checks": {name: dataclasses.asdict(check) for name, check in checks.items()},
     }

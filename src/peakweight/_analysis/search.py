@@ -135,7 +135,7 @@ def _scan(inputs: Inputs, span: tuple[float, float] | None, estimator: Any) -> S
     elif masses[0] < morphing.masses[0] or masses[-1] > morphing.masses[-1]:
         warn("outside the simulated masses, the signal is scaled from the nearest one")
     rows: dict[str, list[Json]] = {}
-    specs, blocks, yields, trials = {}, [], [], {}
+    specs, blocks, yields, trials = {}, [], list[float](), {}
     groups = split(inputs, masses)
     for number, group in enumerate(groups):
         block = train_block(inputs, morphing, group, estimator)

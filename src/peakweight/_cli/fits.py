@@ -114,7 +114,8 @@ def limit(session: Session, figfolder: str, **options: Any) -> tuple[Json, list[
     result = session.limit(**options)
     _output().draw("limit", result.raw, figfolder)
     names = ["observed", *(f"expected {band}" for band in ("-2σ", "-1σ", "median", "+1σ", "+2σ"))]
-    events = [result.observed_limit_events, *(result.expected_limit_events or [None] * 5)]
+    band: list[Any] = result.expected_limit_events or list[Any]([None] * 5)
+    events = [result.observed_limit_events, *band]
     rows = zip(names, [result.observed_limit, *result.expected_limit], events, strict=True)
     return result.to_dict(), [
         _table(rows, [f"{100 * result.confidence_level:g}% CL limit", "mu", "events"])

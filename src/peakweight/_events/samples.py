@@ -83,7 +83,7 @@ class Loader:
         if unused := set(redefine or ()) - set(scope.reach(texts + recipe.selecting)[1]):
             raise InputError(f"{name}: varies '{min(unused)}', which the analysis does not use")
         parts, cutflow = [], np.zeros(len(recipe.steps), dtype=int)
-        tally, fired, typical = collections.Counter[str](), set[str](), []
+        tally, fired, typical = collections.Counter[str](), set[str](), list[float]()
         for where, found in self._skims(name, recipe, table):
             cutflow += found.cutflow
             fired.update(found.triggers)

@@ -255,7 +255,9 @@ class Session:
     def prediction(self, fit: Fit | None = None) -> Any:
         """cabinetry's yields and their errors, before the fit or after it."""
         with self._fitting():
-            return cabinetry.model_utils.prediction(self.model, fit_results=fit and fit.raw)
+            return cabinetry.model_utils.prediction(
+                self.model, fit_results=fit.raw if fit else None
+            )
 
 
 def fit(

@@ -7,13 +7,13 @@ import copy
 import numpy as np
 import pyhf
 
-from .._base import Array, FitError, Json
+from .._base import Array, FitError, Json, warn
 from .kernel import Kernel
 from .newton import fit_one
 from .spec import POI, modifiers_of, moment_of, observed, settings_of
 from .workspace import Workspace
 
-_ROUNDS, _STABLE = 20, 1e-5
+_ROUNDS, _STABLE, _USABLE = 30, 1e-5, 0.1
 
 
 def _best_fit(spec: Json) -> tuple[dict[str, Array], float]:
@@ -75,6 +75,11 @@ def _anchor_templates(spec: Json, fitted: dict[str, Array]) -> float:
         anchor = np.divide(rate, nominal, out=np.ones_like(nominal), where=nominal != 0)
         change = max(change, np.abs(anchor - moment_of(sample)["anchor"]).max())
         moment_of(sample)["anchor"] = anchor.tolist()
+        # Fits must start at the anchor: far from it, the shifted rate can be negative.
+        for name in (m["name"] for m in modifiers_of(sample, "normfactor") if m["name"] != POI):
+            settings = settings_of(spec)["parameters"]
+            settings[:] = [entry for entry in settings if entry["name"] != name]
+            settings.append({"name": name, "inits": fitted[name].tolist()})
     return change
 
 
@@ -94,7 +99,11 @@ def anchored(original: Json) -> Json:
         if change < _STABLE:
             break
     else:
-        raise FitError("the anchor background does not settle; use wider bins or a lower order")
+        problem = "the anchor background does not settle, as bins hold too few effective events"
+        remedy = "Use wider bins, a lower order, or a tempered or log weight"
+        if change > _USABLE:
+            raise FitError(f"{problem}. {remedy}")
+        warn(f"{problem}: it still moves by {change:.1%}. {remedy}")
     mu = float(fitted[POI][0])
     reach = max(10 * error, abs(mu))
     bounds = [min(mu, 0.0) - reach, max(mu, 1.0) + max(2 * reach, 1.0)]

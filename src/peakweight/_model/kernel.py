@@ -166,30 +166,37 @@ class Kernel:
     def _poisson(self, local: Array, n: Array, slopes: bool) -> tuple[Array, ...]:
         rate, groups = self._sum(0, local)
         rate += self._offset
-        value = rate.sum(axis=(0, 1)) - n.sum(axis=(0, 1))
+        empty, tilt = n.min() <= 0, None
+        if empty:  # a negative count becomes zero, as in `scale_and_shift_for`
+            deficit = np.minimum(n, 0)
+            tilt = 1 - deficit / self._anchor
+            rate, n = (rate - deficit) * tilt, n - deficit
+        value = (rate - n).sum(axis=(0, 1))
         below = np.minimum(rate, 0) if rate.min() < FLOOR else None
         if below is not None:
             value += WALL / 2 * (below**2).sum(axis=(0, 1))
             rate = np.maximum(rate, FLOOR)
         ratio = n / rate
         # The deviance form keeps its precision at 1e9 events, where n log(rate) does not.
-        signed = n.min() <= 0
-        size = np.abs(ratio) + 1e-300 if signed else ratio
-        value += np.einsum("cjt,cjt->t", n, logs := np.log(size))
+        value += np.einsum("cjt,cjt->t", n, logs := np.log(ratio + 1e-300 if empty else ratio))
         if not slopes:
             return (value,)
         first, second = np.subtract(1, ratio, out=logs), np.divide(ratio, rate, out=rate)
-        if signed:
-            np.maximum(second, 0, out=second)
         if below is not None:
             first, second = first + WALL * below, second + WALL * (below < 0)
+            # Behind the wall the logarithm is flat, so aim straight at the observed count.
+            lost = (below < 0) & (n > 0)
+            first[lost], second[lost] = WALL * (below - n)[lost], WALL
+        if tilt is not None:
+            first, second = first * tilt, second * tilt**2
         return value, *self._project(0, groups, first, second)
 
     def _gaussian(self, local: Array, n: Array, slopes: bool) -> tuple[Array, ...]:
         (rate, groups), (variance, variance_groups) = self._sum(0, local), self._sum(1, local)
         variance = np.maximum(variance + ~self._real[..., None], FLOOR)
         pull = (rate + self._offset - n) / variance
-        value = (pull**2 * variance + np.log(variance / self._anchor)).sum(axis=(0, 1)) / 2
+        saturated = np.maximum(n, self._anchor / 2)  # V_j where the mean equals the data
+        value = (pull**2 * variance + np.log(variance / saturated)).sum(axis=(0, 1)) / 2
         if not slopes:
             return (value,)
         by_mean = self._project(0, groups, pull, 1 / variance)
@@ -218,8 +225,3 @@ class Kernel:
         held = np.flatnonzero(self.constrained)
         hessian[held, held] += 1
         return value, gradient[:-1] + pull, hessian[:-1, :-1]
-
-    def physical(self, pars: Array, n: Array) -> Array:
-        """Whether each dataset's rates stay above zero wherever there are counts."""
-        rate = self._sum(0, self._coefficients(pars, slopes=False)[0])[0] + self._offset
-        return np.asarray(self.gaussian | ~((rate < 1e-6 * np.abs(n)) & (n != 0)).any(axis=(0, 1)))

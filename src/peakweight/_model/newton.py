@@ -39,7 +39,7 @@ def _solve(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Ar
     sides = np.zeros((2, *gradient.shape))
     sides[0], sides[1, poi] = -gradient * unit, 1
     if len(index) > 6:
-        sides = np.linalg.solve(matrix.T, sides.T).T
+        sides[:] = np.linalg.solve(matrix.T, sides.T).T
     else:  # Gauss-Jordan over the long axis beats one LAPACK call per tiny matrix
         for i in index:
             sides[:, i] /= matrix[i, i]
@@ -76,10 +76,12 @@ def minimise(
         pars[kernel.poi], free[kernel.poi] = poi, False
     nll, variance = np.full(shape[1], np.inf), np.full(shape[1], np.nan)
     step, converged = np.zeros(shape), np.zeros(shape[1], dtype=bool)
+    length, descent = np.ones(shape[1]), np.full(shape[1], -1.0)
     active, n = np.arange(shape[1]), counts
     with np.errstate(all="ignore"):
         for _ in range(_MAX_STEPS):
-            trial = np.clip(pars[:, active] + step[:, active], low, high)
+            tried, reach = step[:, active], length[active]
+            trial = np.clip(pars[:, active] + reach * tried, low, high)
             value, gradient, hessian = kernel.objective(trial, n, aux[:, active], slopes=True)
             pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
             newton, spread = _solve(hessian, gradient, free[:, None] & ~pinned, kernel.poi)
@@ -87,19 +89,21 @@ def minimise(
             # The slack is the rounding in a sum of very large counts.
             better = value <= nll[active] + 1e-6
             done = better & (np.abs(gain) < tolerance)
-            last = np.clip(trial + newton, low, high)
+            # Gauss-Newton leaves out the bend of an interpolation, and so can overshoot for ever.
+            # The slope at the end of a step tells by how much.
+            overshoot = np.fmax(1 - (gradient * tried).sum(axis=0) / descent[active], 0.5)
+            damped = np.clip(reach / overshoot, 0.05, 1)
+            last = np.clip(trial + damped * newton, low, high)
             pars[:, active] = np.where(done, last, np.where(better, trial, pars[:, active]))
-            step[:, active] = np.where(better, newton, step[:, active] / 3)
+            step[:, active] = np.where(better, newton, tried)
+            length[active] = np.where(better, damped, reach / 3)
+            descent[active] = np.where(better, -2 * gain, descent[active])
             nll[active] = np.where(better, value - gain * done, nll[active])
             variance[active], converged[active] = spread, done
             if done.all():
                 break
             if done.any():
                 active, n = active[~done], np.compress(~done, n, axis=-1)
-        # Only a negative count can reward a rate of zero.
-        doubtful = np.flatnonzero(counts.min(axis=(0, 1)) < 0)
-        if doubtful.size:
-            converged[doubtful] &= kernel.physical(pars[:, doubtful], counts[..., doubtful])
         return Minima(pars, nll, np.sqrt(variance), converged)
 
 

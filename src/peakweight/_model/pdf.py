@@ -50,10 +50,13 @@ class _Spectrum:
     def log_prob(self, value: Any) -> Any:
         lib, rate = self._lib, self._rate
         n = (value + self._shift) / self._scale
-        size = lib.where(n != 0, lib.abs(n), 0 * n + 1)
-        wall = WALL / 2 * self._above(-rate, 0.0) ** 2
-        poisson = rate - n - n * lib.log(self._above(rate, FLOOR) / size) + wall
-        gaussian = ((n - rate) ** 2 / self._variance + lib.log(self._variance / self._anchor)) / 2
+        count = self._above(n, 0.0)  # a negative one becomes zero, as in `scale_and_shift_for`
+        mean = (rate + count - n) * (1 + (count - n) / self._anchor)
+        ratio = self._above(mean, FLOOR) / lib.where(n > 0, n, 0 * n + 1)
+        wall = WALL / 2 * self._above(-mean, 0.0) ** 2
+        poisson = mean - count - count * lib.log(ratio) + wall
+        saturated = lib.where(n > self._anchor / 2, n, 0 * n + self._anchor / 2)
+        gaussian = ((n - rate) ** 2 / self._variance + lib.log(self._variance / saturated)) / 2
         misfit = lib.where(self._gaussian, gaussian, poisson)
         return lib.sum(_saturated(value), axis=-1) - lib.sum(misfit, axis=-1)
 

@@ -18,7 +18,7 @@ from .spec import (
     modifiers_of,
     moment_of,
     observation_of,
-    scale_and_shift,
+    scale_and_shift_for,
     settings_of,
     signal_samples,
 )
@@ -71,12 +71,14 @@ def _shape_samples(sample: Json, scale: Array, signal: Array) -> list[Json]:
     return samples
 
 
-def _plain_samples(channel: Json, signals: list[Json]) -> list[Json]:
-    scale, shift = scale_and_shift(channel)
+def _plain_samples(channel: Json, signals: list[Json], scale: Array, shift: Array) -> list[Json]:
     signal = sum((np.array(s["data"]) for s in channel["samples"] if s in signals), 0 * scale)
-    samples = []
+    samples: list[Json] = []
     for sample in channel["samples"]:
-        samples += _scaled(sample, sample["name"], 1 / scale), *_shape_samples(sample, scale, signal)
+        samples += (
+            _scaled(sample, sample["name"], 1 / scale),
+            *_shape_samples(sample, scale, signal),
+        )
     # Written even when zero, if the bins are no longer events: it marks them as such.
     unweighted = np.allclose(scale, 1, rtol=1e-12) and np.allclose(shift, 0, atol=1e-6)
     if not unweighted:
@@ -99,9 +101,9 @@ def plain_spec(native: Json) -> Json:
         observation = observation_of(spec, channel)
         observation.pop("sumw2", None)
         if "weighted" in channel:
-            scale, shift = scale_and_shift(channel)
+            scale, shift = scale_and_shift_for(channel, np.array(observation["data"]))
             observation["data"] = ((observation["data"] + shift) / scale).tolist()
-            channel["samples"] = _plain_samples(channel, signals)
+            channel["samples"] = _plain_samples(channel, signals, scale, shift)
             del channel["weighted"]
     for measurement in spec["measurements"]:
         settings = {entry["name"]: entry for entry in measurement["config"]["parameters"]}

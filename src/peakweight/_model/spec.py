@@ -61,6 +61,18 @@ def scale_and_shift(channel: Json) -> tuple[Array, Array]:
     return scale, shift
 
 
+def scale_and_shift_for(channel: Json, y: Array) -> tuple[Array, Array]:
+    """The same, with s_j lowered and c_j raised in any bin where y_j + c_j would be negative.
+
+    A negative count has no Poisson likelihood: it rewards a rate of zero without limit. These
+    constants make the count zero, and keep the bin's mean, variance and pull at the anchor.
+    """
+    scale, shift = scale_and_shift(channel)
+    deficit = np.minimum(y + shift, 0)
+    tilt = 1 - deficit / scale / np.maximum(anchor_count(channel), 1e-10)
+    return scale / tilt, np.maximum(shift, -y)
+
+
 def anchor_count(channel: Json) -> Array:
     """V_j / s_j^2 of the anchor background: the counts that the likelihood effectively sees."""
     moments = [moment_of(sample) for sample in channel["samples"]]

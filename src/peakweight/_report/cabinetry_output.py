@@ -53,7 +53,7 @@ def yield_tables(session: Session, prediction: Any, folder: PathLike, form: str)
 
 def _axes_from(config: PathLike) -> dict[str, tuple[Array, str]]:
     try:
-        regions = cabinetry.configuration.load(config)["Regions"]
+        regions = cabinetry.configuration.load(Path(config))["Regions"]
     except Exception as error:  # from the file, YAML or cabinetry's schema
         raise InputError(
             f"{config}: not a cabinetry config: {str(error).splitlines()[0]}"

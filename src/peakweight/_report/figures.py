@@ -139,7 +139,7 @@ def closure(result: Outcome) -> Figure:
                 color=colour,
                 label=label,
             )
-            trend = (
+            trend: Json = (
                 {"color": BLUE, "label": "Smooth trend"}
                 if name == "sculpting"
                 else {"color": colour}

@@ -53,7 +53,7 @@ def sideband_bins(edges: Array, window: tuple[float, float] | None) -> Array:
 
 def fit_counts(model: Smooth, edges: Array, counts: Array, use: Array, name: str) -> Curve:
     """Fit the function, at a lower order if too few sideband bins hold events."""
-    filled = np.count_nonzero(counts[use] > 0)
+    filled = int(np.count_nonzero(counts[use] > 0))
     if filled == 0:
         raise InputError(f"{name}: no events in the sidebands, so no background can be fitted")
     most = max(filled - 2, 0)

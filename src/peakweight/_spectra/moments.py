@@ -28,7 +28,9 @@ def checked_edges(edges: npt.ArrayLike) -> Array:
 
 
 def as_hist(edges: Array, values: npt.ArrayLike, variances: npt.ArrayLike) -> hist.Hist:
-    made = hist.Hist(hist.axis.Variable(edges, name="mass", flow=False), storage="weight")
+    made = hist.Hist(
+        hist.axis.Variable(edges, name="mass", flow=False), storage=hist.storage.Weight()
+    )
     view: Any = made.view()
     view.value, view.variance = values, variances
     return made
