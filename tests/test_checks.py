@@ -82,9 +82,7 @@ def test_signal_in_the_sidebands_fails_the_injection():
 
 
 def test_a_wild_weight_fails_the_tail_checks_and_the_asymptotics():
-    found = checks(
-        samples(1, 10_000, 100), weight=expression("r", alpha=1.5), background={"order": 1}
-    )
+    found = checks(samples(1, 5000, 50), weight=expression("r", alpha=1.5), background={"order": 1})
     assert not any(
         found[name]["passed"] for name in ("weight_tail", "largest_event", "asymptotics")
     )

@@ -61,7 +61,7 @@ def test_the_selection_is_the_event_loop_on_real_files(name):
         tree = file["Events"]
         paths = [
             key
-            for key in tree.keys()
+            for key in tree.keys()  # noqa: SIM118 (iterating gives branches)
             if key.startswith(("HLT_Photon2", "HLT_PFJet40", "HLT_ZeroBias"))
         ]
         rows = tree.arrays(["run", *paths, *(f"Photon_{field}" for field in FIELDS)]).tolist()
@@ -108,11 +108,9 @@ def test_the_example_recovers_a_synthetic_peak(tmp_path):
 
 
 def test_the_full_selection_is_the_event_loop_on_synthetic_files(tmp_path):
-    _, injected = example_in(tmp_path, size=1, peak=3000)
+    _, injected = example_in(tmp_path, size=0, peak=3000)
     expected = [
         row for era in injected for row in event_loop(era.tolist(), EXAMPLE["triggers"], CERTIFIED)
     ]
     found = selected(EXAMPLE, tmp_path)
-    assert found[np.abs(found[:, 0] - 125) < 9] == pytest.approx(
-        np.array(sorted(expected)), rel=1e-6
-    )
+    assert found == pytest.approx(np.array(sorted(expected)), rel=1e-6)

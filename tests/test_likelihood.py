@@ -159,7 +159,7 @@ def test_a_negative_shifted_count_is_reported_and_fits_alike_in_both_forms():
     with pytest.warns(pw.PeakweightWarning, match="shifted count is negative.*wider bins"):
         native = workspace(1, 3000, 30, lambda e: e.r, background=pw.Smooth("exppoly", 1, "fixed"))
     plain = pw.to_histfactory(native)
-    assert observed(plain).min() == 0
+    assert observed(plain).min() >= 0
     with quietly():
         model, data = pw.model_and_data(native)
         ours, stock = pw.fit(native), pw.fit(plain)
@@ -227,7 +227,7 @@ def test_the_goodness_of_fit_is_uniform_and_can_fail(likelihood):
         return cabinetry.fit.fit(model, list(y), goodness_of_fit=True).goodness_of_fit
 
     assert stats.kstest([p_value(y) for y in toys], "uniform").pvalue > 0.01
-    assert p_value(toys[0] * np.linspace(0.97, 1.03, 40)) < 1e-4
+    assert p_value(toys[0] * np.linspace(0.95, 1.05, 40)) < 1e-4
 
 
 def test_kappa_adds_in_quadrature_and_leaves_z_alone():

@@ -187,9 +187,9 @@ def test_the_calibrated_p_value_is_the_brute_force_one(model):
     )
     generate, fit = Fast(law), Fitter(kernel, expectation(kernel, 0.0)[0])
     z = np.concatenate([fit(generate(rng, 10_000).y, np.zeros((2, 10_000))).z for _ in range(30)])
-    tail, count = calibrate(law, kernel, 3.0, 20_000, 1), np.sum(z >= 3)
+    tail, count = calibrate(law, kernel, 3.0, 1), np.sum(z >= 3)
     assert abs(tail.p_value - count / len(z)) < 3 * np.hypot(
         tail.p_value_error, count**0.5 / len(z)
     )
-    far = calibrate(law, kernel, 5.0, 20_000, 1)
+    far = calibrate(law, kernel, 5.0, 1)
     assert far.p_value_error < 0.1 * far.p_value

@@ -19,4 +19,6 @@ Samples:
   # cabinetry requires one data sample. These counts are not fitted.
   - {Name: data, Tree: events, SamplePath: data.root, Data: true}
 
-NormFactors: []
+# Required by cabinetry's schema. peakweight adds its own mu to the signal.
+NormFactors:
+  - {Name: mu, Samples: first}

@@ -80,7 +80,12 @@ def train_block(inputs: Inputs, morphing: Morphing, masses: Array, estimator: An
     low, high = (
         m + k * _EXCLUDED * morphing.resolution(m) for m, k in ((masses[0], -1), (masses[-1], 1))
     )
-    outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high)
+    learns_from_data = (
+        config.weight.reference == "sidebands" and config.weight.method != "expression"
+    )
+    outside = (
+        (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high) | (not learns_from_data)
+    )
     if outside.sum() < 50:
         raise InputError(
             f"search: only {outside.sum()} events lie outside mass.window and {low:.4g} to "
@@ -97,8 +102,5 @@ def train_block(inputs: Inputs, morphing: Morphing, masses: Array, estimator: An
         scored = Scored.of(inputs.data, ratio)
         data = {method.name: spectra_of(method.moments(inputs.edges, scored)) for method in methods}
     control = None if inputs.control is None else Scored.of(inputs.control, ratio)
-    learns_from_data = (
-        config.weight.reference == "sidebands" and config.weight.method != "expression"
-    )
     excluded = (float(low), float(high)) if learns_from_data else None
     return Block(masses, excluded, modeller, methods, signals, data, control)

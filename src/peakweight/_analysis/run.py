@@ -91,8 +91,10 @@ def _add_calibration(frozen: Frozen, figures: Json | None, spec: Json) -> None:
         tail = validation.calibrated(frozen, Kernel(spec), z)
         figures["calibrated"] = dataclasses.asdict(tail)
         if abs(tail.significance - z) > frozen.modeller.config.checks.asymptotics:
+            # Toys know no weight above the heaviest sideband event, so they may flatter.
             warn(
-                f"the asymptotic Z of {z:.2f} is worth {tail.significance:.2f} in toys; quote that"
+                f"the asymptotic Z of {z:.2f} is worth {tail.significance:.2f} in toys; "
+                "quote the smaller"
             )
 
 

@@ -19,17 +19,13 @@ from .choices import Frozen
 from .inputs import Inputs
 from .methods import Scored
 
-CALIBRATION_TOYS = 20_000
 
-
-def calibrated(
-    frozen: Frozen, kernel: Kernel, z: float, toys: int = CALIBRATION_TOYS
-) -> Calibrated:
+def calibrated(frozen: Frozen, kernel: Kernel, z: float) -> Calibrated:
     """What an asymptotic Z of the continuous method is worth, given the sidebands' weights."""
     modeller = frozen.modeller
     w = frozen.weights(modeller.sidebands)
     population = modeller.strata.pool(w, np.zeros(len(w), dtype=np.int8)).population(1)
-    return calibrate(population, kernel, z, toys, modeller.config.seed)
+    return calibrate(population, kernel, z, modeller.config.seed)
 
 
 def sculpting_checks(frozen: Frozen, signal: Moments, control: Scored | None) -> dict[str, Check]:

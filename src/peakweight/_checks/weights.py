@@ -62,5 +62,5 @@ def asymptotics(tail: Calibrated, threshold: float) -> Check:
         f"{tail.significance_error:.3f} under the weights' true distribution"
         + (f", counting {tail.failed} failed fits as false signals." if tail.failed else ".")
     )
-    remedy = f"Quote the calibrated significance. {_TEMPER}"
+    remedy = f"Quote the smaller significance. {_TEMPER}"
     return verdict(gap <= threshold, gap, threshold, finding, remedy, **dataclasses.asdict(tail))

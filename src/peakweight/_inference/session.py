@@ -46,10 +46,14 @@ class Session:
 
     @contextlib.contextmanager
     def _fitting(self) -> Iterator[None]:
-        backend, logger = pyhf.get_backend(), logging.getLogger("cabinetry")
-        level = logger.level
+        backend, loggers = (
+            pyhf.get_backend(),
+            map(logging.getLogger, ("cabinetry", "pyhf.optimize")),
+        )
+        levels = {logger: logger.level for logger in loggers}
         try:
-            logger.setLevel(logging.CRITICAL)  # what matters comes back as a result or an error
+            for logger in levels:  # what matters comes back as a result or an error
+                logger.setLevel(logging.CRITICAL)
             with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # from a minimiser's trial points
                 yield
@@ -57,7 +61,8 @@ class Session:
             raise FitError(f"the fit did not converge: {error}") from None
         finally:
             pyhf.set_backend(*backend)
-            logger.setLevel(level)
+            for logger, level in levels.items():
+                logger.setLevel(level)
 
     def _require_poi(self) -> int:
         if self._poi is None:

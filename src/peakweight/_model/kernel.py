@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import Array, Json
 from .modifiers import SMOOTH_BOUNDS
-from .spec import anchor_count, bins_in, channels_of, is_gaussian, scale_and_shift
+from .spec import anchor_count, bins_in, channels_of, is_gaussian, scale_and_shift, stretch
 from .terms import FactorTable, NotBatchable, Term, channel_terms
 
 # A rate below FLOOR is unphysical. A steep but finite wall there lets a minimiser walk back.
@@ -166,11 +166,10 @@ class Kernel:
     def _poisson(self, local: Array, n: Array, slopes: bool) -> tuple[Array, ...]:
         rate, groups = self._sum(0, local)
         rate += self._offset
-        empty, tilt = n.min() <= 0, None
-        if empty:  # a negative count becomes zero, as in `scale_and_shift_for`
-            deficit = np.minimum(n, 0)
-            tilt = 1 - deficit / self._anchor
-            rate, n = (rate - deficit) * tilt, n - deficit
+        empty, tilt = not n.min() > 0, None
+        if empty:
+            tilt = stretch(n, self._anchor)
+            rate, n = (rate - n) * tilt + np.abs(n), np.abs(n)
         value = (rate - n).sum(axis=(0, 1))
         below = np.minimum(rate, 0) if rate.min() < FLOOR else None
         if below is not None:

@@ -12,7 +12,15 @@ import pyhf
 from .._base import Array, InputError, Json, warn
 from .kernel import FLOOR, WALL, Kernel
 from .modifiers import MODIFIER_SET
-from .spec import anchor_count, bins_in, channels_of, is_gaussian, moment_of, scale_and_shift
+from .spec import (
+    anchor_count,
+    bins_in,
+    channels_of,
+    is_gaussian,
+    moment_of,
+    scale_and_shift,
+    stretch,
+)
 from .terms import NotBatchable, histosys_t2
 
 
@@ -50,9 +58,9 @@ class _Spectrum:
     def log_prob(self, value: Any) -> Any:
         lib, rate = self._lib, self._rate
         n = (value + self._shift) / self._scale
-        count = self._above(n, 0.0)  # a negative one becomes zero, as in `scale_and_shift_for`
-        mean = (rate + count - n) * (1 + (count - n) / self._anchor)
-        ratio = self._above(mean, FLOOR) / lib.where(n > 0, n, 0 * n + 1)
+        count = lib.abs(n)
+        mean = (rate - n) * stretch(n, self._anchor) + count
+        ratio = self._above(mean, FLOOR) / lib.where(n != 0, count, 0 * n + 1)
         wall = WALL / 2 * self._above(-mean, 0.0) ** 2
         poisson = mean - count - count * lib.log(ratio) + wall
         saturated = lib.where(n > self._anchor / 2, n, 0 * n + self._anchor / 2)

@@ -12,12 +12,14 @@ from .spec import (
     EVENTS_PARAMETER,
     SHIFT_SAMPLE,
     VERSION_KEY,
+    anchor_count,
     events_per_mu,
     is_gaussian,
     is_native,
     modifiers_of,
     moment_of,
     observation_of,
+    scale_and_shift,
     scale_and_shift_for,
     settings_of,
     signal_samples,
@@ -71,8 +73,7 @@ def _shape_samples(sample: Json, scale: Array, signal: Array) -> list[Json]:
     return samples
 
 
-def _plain_samples(channel: Json, signals: list[Json], scale: Array, shift: Array) -> list[Json]:
-    signal = sum((np.array(s["data"]) for s in channel["samples"] if s in signals), 0 * scale)
+def _plain_samples(channel: Json, signal: Array, scale: Array, shift: Array) -> list[Json]:
     samples: list[Json] = []
     for sample in channel["samples"]:
         samples += (
@@ -86,6 +87,14 @@ def _plain_samples(channel: Json, signals: list[Json], scale: Array, shift: Arra
     return samples
 
 
+def _lowest_mu(channel: Json, signal: Array, scale: Array) -> float:
+    """Below this a rate is negative at the anchor, and stock pyhf gives NaN."""
+    variance = anchor_count(channel) * scale_and_shift(channel)[0] ** 2
+    return float(
+        np.max(-0.99 * (variance / scale)[signal > 0] / signal[signal > 0], initial=-np.inf)
+    )
+
+
 def plain_spec(native: Json) -> Json:
     """`to_histfactory` for a workspace already known to be sound."""
     spec = copy.deepcopy(dict(native))
@@ -97,19 +106,26 @@ def plain_spec(native: Json) -> Json:
     events, signals = events_per_mu(spec), signal_samples(spec)
     samples = [sample for channel in spec["channels"] for sample in channel["samples"]]
     shape_names = [m["name"] for sample in samples for m in modifiers_of(sample, "smooth")]
+    lowest = -np.inf
     for channel in spec["channels"]:
         observation = observation_of(spec, channel)
         observation.pop("sumw2", None)
         if "weighted" in channel:
             scale, shift = scale_and_shift_for(channel, np.array(observation["data"]))
             observation["data"] = ((observation["data"] + shift) / scale).tolist()
-            channel["samples"] = _plain_samples(channel, signals, scale, shift)
+            signal = sum(
+                (np.array(s["data"]) for s in channel["samples"] if s in signals), 0 * scale
+            )
+            lowest = max(lowest, _lowest_mu(channel, signal, scale))
+            channel["samples"] = _plain_samples(channel, signal, scale, shift)
             del channel["weighted"]
     for measurement in spec["measurements"]:
         settings = {entry["name"]: entry for entry in measurement["config"]["parameters"]}
         for name in shape_names:
             defaults = {"name": name, "inits": [0.0], "bounds": [list(SMOOTH_BOUNDS)]}
             settings[name] = {**defaults, **settings.get(name, {})}
+        for bounds in settings.get(settings_of(spec)["poi"], {}).get("bounds", ()):
+            bounds[0] = max(bounds[0], lowest)
         settings.pop(EVENTS_PARAMETER, None)
         measurement["config"]["parameters"] = list(settings.values())
     if events is not None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._base import Array, Json
@@ -61,16 +63,22 @@ def scale_and_shift(channel: Json) -> tuple[Array, Array]:
     return scale, shift
 
 
-def scale_and_shift_for(channel: Json, y: Array) -> tuple[Array, Array]:
-    """The same, with s_j lowered and c_j raised in any bin where y_j + c_j would be negative.
+def stretch(n: Any, anchor: Any) -> Any:
+    """By how much s_j shrinks in a bin whose count n = (y + c) / s is negative; else 1.
 
-    A negative count has no Poisson likelihood: it rewards a rate of zero without limit. These
-    constants make the count zero, and keep the bin's mean, variance and pull at the anchor.
+    A negative count has no Poisson likelihood: it rewards a rate of zero without limit. With this
+    s_j, and c_j such that the count is |n|, the bin keeps its mean and variance at the anchor.
     """
+    deficit = (abs(n) - n) / (2 * anchor)
+    return (1 + deficit + ((1 + deficit) ** 2 + 4 * deficit) ** 0.5) / 2
+
+
+def scale_and_shift_for(channel: Json, y: Array) -> tuple[Array, Array]:
+    """s_j and c_j as they are used for these data."""
     scale, shift = scale_and_shift(channel)
-    deficit = np.minimum(y + shift, 0)
-    tilt = 1 - deficit / scale / np.maximum(anchor_count(channel), 1e-10)
-    return scale / tilt, np.maximum(shift, -y)
+    n = (y + shift) / scale
+    scale = scale / stretch(n, np.maximum(anchor_count(channel), 1e-10))
+    return scale, np.where(n < 0, -n * scale - y, shift)
 
 
 def anchor_count(channel: Json) -> Array:

@@ -17,7 +17,9 @@ from .population import Population
 # A false signal may come from many light events or from one heavy one. Each proposal tilts the
 # rates by exp(theta * min(x, cap)), with x an event's effect on mu and caps in units of the target.
 _CAPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])
-_BATCH = 2000
+_BATCH, _FEWEST_TOYS, _MOST_TOYS = 2000, 20_000, 100_000
+# Toys are added until the p-value's relative error is below this.
+_PRECISION = 0.07
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +49,7 @@ def _tilt(rates: Array, effect: Array, cap: float, target: float) -> float:
     return _rising_root(lambda theta: np.sum(first * np.expm1(theta * capped)) - target, 0.1 / cap)
 
 
-def calibrate(background: Population, kernel: Kernel, z: float, toys: int, seed: int) -> Calibrated:
+def calibrate(background: Population, kernel: Kernel, z: float, seed: int) -> Calibrated:
     """The rates are scaled to the model's mean in each bin, so only the weights' law is tested."""
     mean, rng = expectation(kernel, 0.0)[0], np.random.default_rng([seed, 0xCA1])
     rates = background.rates * (mean / np.maximum(background.moment(1), 1e-300))[:, None]
@@ -59,22 +61,22 @@ def calibrate(background: Population, kernel: Kernel, z: float, toys: int, seed:
     excess = np.maximum(effect - caps[:, None, None], 0)
     tilted = rates * np.exp(thetas[:, None, None] * (effect - excess))
     log_norms = (tilted - rates).sum(axis=(1, 2))
-    batches = -(-toys // (_BATCH * len(caps)))
     fitter = Fitter(kernel, expectation(kernel, target)[0])
-    samples, failed = [], 0
-    for proposal in tilted:
-        generate = Fast(dataclasses.replace(background, rates=proposal), excess)
-        for _ in range(batches):
+    proposals = [Fast(dataclasses.replace(background, rates=r), excess) for r in tilted]
+    values, failed = np.zeros(0), 0
+    while True:
+        for generate in proposals:
             draw = generate(rng, _BATCH)
             aux = rng.standard_normal((len(kernel.names), _BATCH))
             found = fitter(draw.y, aux).z
             log_ratios = thetas[:, None] * (slope @ draw.y - draw.marks) - log_norms[:, None]
             weight = len(caps) * np.exp(-special.logsumexp(log_ratios, axis=0))
             # A failed fit counts as a false signal, which can only raise the p-value.
-            samples.append(weight * ~(found < z))
+            values = np.append(values, weight * ~(found < z))
             failed += int(np.isnan(found).sum())
-    values = np.concatenate(samples)
-    p, p_error = float(values.mean()), float(values.std() / np.sqrt(len(values)))
+        p, p_error = float(values.mean()), float(values.std() / np.sqrt(len(values)))
+        if len(values) >= (_FEWEST_TOYS if p_error < _PRECISION * p else _MOST_TOYS):
+            break
     calibrated = float(-special.ndtri(min(p, 1.0)))
     z_error = p_error * np.sqrt(2 * np.pi) * np.exp(calibrated**2 / 2)
     return Calibrated(z, calibrated, float(z_error), p, p_error, len(values), failed)

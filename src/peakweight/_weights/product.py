@@ -20,6 +20,11 @@ class Product:
 
     regions: list[Json]
 
+    def __post_init__(self) -> None:
+        for table in (table for region in self.regions for table in region["variables"]):
+            if len(table["ratios"]) != len(table["edges"]) + 1 or min(table["ratios"]) <= 0:
+                raise InputError("a table needs one positive ratio more than it has edges")
+
     def __call__(self, x: list[Array]) -> Array:
         ratio = np.full(len(x[0]), np.nan)
         for region in self.regions:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, Json
+from .._base import Array, InputError, Json, collect_warnings
 from .._events.chunk import Chunk
 from .._events.expression import Evaluator, Scope
 from .._events.functions import number
@@ -92,7 +92,11 @@ class Weight:
             weight = cls(ratio, Transform(**stored["transform"]), *names)
             if not ratio.models or weight._transform.kind not in ("power", "log", "purity"):
                 raise InputError("it has no folds, or an unknown transform")
-        except (KeyError, TypeError, ValueError) as error:
+            Scope(weight._define).reach([weight._mass, *weight._inputs])
+            for model in ratio.models:  # so that damage shows here, with the file's name
+                with collect_warnings():
+                    weight._transform(model([np.zeros(1) for _ in weight._inputs]))
+        except (LookupError, AttributeError, TypeError, ValueError) as error:
             problem = f"the key {error} is missing" if isinstance(error, KeyError) else error
             raise InputError(f"{path}: cannot be loaded: {problem}") from None
         return weight
