@@ -18,7 +18,7 @@ from peakweight._parallel import Pool
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import nanoaod
 
-EVENTS, FILES = 1_500_000, 20
+EVENTS, FILES = 1_000_000, 10
 
 
 def skim(folder, pattern, workers):

@@ -17,6 +17,12 @@ from peakweight._parallel import Pool
 from peakweight._toys.controlled import Controlled
 
 X, CEILING = ["x1", "x2", "x3"], 5.702
+LEARNERS = {
+    "histogram": {},
+    "histogram, 100 quantiles": {"quantiles": 100},
+    "classifier": {"method": "classifier"},
+    "classifier, log": {"method": "classifier", "transform": "log"},
+}
 OVERTRAINED = {
     "max_iter": 30,
     "learning_rate": 0.5,
@@ -40,12 +46,12 @@ def fitted(analysis, data=None):
     return estimate_one(Kernel(spec), observed(spec))
 
 
-def learned(method, transform, seed):
+def learned(weight, seed):
     """As in the ceiling's own fit, only the background's normalisation floats."""
     settings = config(
         mass={**config()["mass"], "bins": 80},
         signal={"expected_yield": 1000},
-        weight={"method": method, "variables": X, "transform": transform},
+        weight={"variables": X, **weight},
         background={"order": 1, "shape": "fixed"},
     )
     return fitted(frozen(settings, samples(seed, 1e6, 0, 300_000))[1])[2]
@@ -84,13 +90,10 @@ def repeat(trials, function, *arguments):
 
 if __name__ == "__main__":
     rows = []
-    for method in ("histogram", "classifier"):
-        for transform in ("power", "log"):
-            z = repeat(4, learned, method, transform)
-            rows.append(
-                [method, transform, z.mean(), f"{z.min() / CEILING:.1%} to {z.max() / CEILING:.1%}"]
-            )
-    show(rows, ["method", "transform", "mean expected Z", "of the ceiling, in 4 samples"])
+    for name, weight in LEARNERS.items():
+        z = repeat(4, learned, weight)
+        rows.append([name, z.mean(), f"{z.min() / CEILING:.1%} to {z.max() / CEILING:.1%}"])
+    show(rows, ["weight", "mean expected Z", "of the ceiling, in 4 samples"])
     pulls = {folds: repeat(100, pull, folds) for folds in (3, 1)}
     show(
         [[folds, p.mean(), p.std()] for folds, p in pulls.items()],

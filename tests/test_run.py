@@ -1,4 +1,3 @@
-import json
 import re
 
 import numpy as np
@@ -245,15 +244,3 @@ def test_the_psi2s_in_real_data():
 def test_same_sign_pairs_have_no_peak():
     methods = run(dimuon_config(same_sign=True), unblind=True).results["methods"]
     assert max(method["observed"]["significance"] for method in methods.values()) < 2.5
-
-
-def test_the_demo(tmp_path):
-    result = cli("demo", "--out", tmp_path)
-    results = json.loads((tmp_path / "results.json").read_text())
-    assert "SYNTHETIC" in result.stdout and results["synthetic"]
-    z = [method["expected"]["significance"] for method in results["methods"].values()]
-    assert len(z) == 6 and z == sorted(z)
-    observed = results["methods"]["continuous"]["observed"]
-    assert abs(observed["n_signal"] - 760) < 2.5 * observed["n_signal_error"]
-    (tmp_path / "config.yaml").write_text("# mine")
-    assert cli("demo", "--out", tmp_path).exit_code == 2

@@ -1,5 +1,8 @@
 """The `peakweight` command."""
 
+import io
+import sys
+
 import click
 
 import peakweight
@@ -23,3 +26,5 @@ def main() -> None:
 
     Start with `peakweight demo`, or with `peakweight init FILE` on your own events.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a result must print where ± or σ cannot
+        sys.stdout.reconfigure(errors="replace")

@@ -21,7 +21,7 @@ def read_certified(path: Path) -> list[list[int]]:
             for run, spans in content.items()
             for first, last in spans
         )
-    except (AttributeError, TypeError, ValueError):
+    except (AttributeError, OverflowError, TypeError, ValueError):
         raise InputError(f'{path}: needs the form {{"run": [[first, last], ...]}}') from None
 
 

@@ -65,7 +65,7 @@ def _particle(pt: Any, eta: Any, phi: Any, mass: Any = 0.0) -> Any:
 def _pair(*columns: Array) -> Any:
     """pt, eta, phi and optionally the mass of one particle, then the same of the other."""
     half = len(columns) // 2
-    return _particle(*columns[:half]) + _particle(*columns[half:])
+    return _particle(*columns[:half]).to_xyzt() + _particle(*columns[half:]).to_xyzt()
 
 
 def _delta_r(eta1: Array, phi1: Array, eta2: Array, phi2: Array) -> Any:

@@ -47,10 +47,12 @@ def model_from(stored: Json) -> FoldModel:
             return Product(stored["regions"])
         case "calibration":
             return Calibration(stored["scores"], stored["log_ratios"])
-        case "classifier" if stored["forest"] is not None:
+        case "classifier":
+            if stored["forest"] is None:
+                raise InputError("it was made with a custom estimator, which is not stored")
             forest, knots = Forest(**stored["forest"]), stored["calibration"]
             return Classifier(forest, Calibration(knots["scores"], knots["log_ratios"]), forest)
-    raise InputError("it was made with a custom estimator, which is not stored")
+    raise InputError(f"a fold's kind, {stored['kind']!r}, is unknown")
 
 
 def fold_of(key: Array, folds: int, seed: int) -> Array:

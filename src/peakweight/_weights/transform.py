@@ -20,6 +20,11 @@ class Transform:
     unit: float = 1.0
     norm: float = 1.0
 
+    def __post_init__(self) -> None:
+        for name in ("alpha", "rho", "unit", "norm"):
+            if not isinstance(value := getattr(self, name), int | float) or not 0 <= value < np.inf:
+                raise InputError(f"weight: the transform's {name} cannot be {value!r}")
+
     def __call__(self, ratio: Array) -> Array:
         t = (ratio / self.unit) ** self.alpha
         if self.kind == "log":

@@ -87,7 +87,7 @@ class Weight:
         stored = read_json(path)
         check_version(stored, "weight", _VERSION, path)
         try:
-            ratio = Ratio([model_from(fold) for fold in stored["folds"]], stored["seed"])
+            ratio = Ratio([model_from(fold) for fold in stored["folds"]], int(stored["seed"]))
             names = (stored[key] for key in ("inputs", "mass", "event_id", "define"))
             weight = cls(ratio, Transform(**stored["transform"]), *names)
             if not ratio.models or weight._transform.kind not in ("power", "log", "purity"):

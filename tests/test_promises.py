@@ -1,0 +1,106 @@
+"""What programs and stored files rely on. These tests may gain entries, and never lose one."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from pydantic import BaseModel
+from support import ROOT, config, run, samples
+
+import peakweight as pw
+from peakweight._cli.main import main
+from peakweight._config import schema
+
+STORED = ROOT / "tests" / "stored"
+EXPECTED = json.loads((STORED / "v1" / "expected.json").read_text())
+
+
+def parameters(function):
+    """Each name, with `*` before it if keyword-only, and its default if it has one."""
+    return [
+        "*" * (p.kind == p.KEYWORD_ONLY) + name + f"={p.default!r}" * (p.default is not p.empty)
+        for name, p in inspect.signature(function).parameters.items()
+    ]
+
+
+def interface():
+    found = {"peakweight": sorted(pw.__all__)}
+    named = {name: getattr(pw, name) for name in pw.__all__ if name != "plot"}
+    for name, item in (named | {f"plot.{n}": getattr(pw.plot, n) for n in pw.plot.__all__}).items():
+        if not inspect.isclass(item):
+            found[name] = parameters(item)
+        elif not issubclass(item, Exception):
+            found[name] = [p for p in parameters(item) if not p.startswith("_")]
+            for method in (m for m in vars(item) if m[0] != "_" and callable(getattr(item, m))):
+                found[f"{name}.{method}"] = parameters(getattr(item, method))
+    for name, command in main.commands.items():
+        found[f"command {name}"] = [flag for p in command.params for flag in p.opts]
+    for name, section in vars(schema).items():
+        if inspect.isclass(section) and issubclass(section, BaseModel) and section.model_fields:
+            found[f"config {name}"] = list(section.model_fields)
+    for name, result in vars(sys.modules["peakweight._inference.results"]).items():
+        if dataclasses.is_dataclass(result) and name[0] != "_":
+            found[f"result {name}"] = [field.name for field in dataclasses.fields(result)]
+    return found
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert interface() == json.loads((STORED / "interface.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["workspace.json", "workspace.histfactory.json"])
+def test_stored_workspaces(name):
+    fit = pw.fit(STORED / "v1" / name)
+    assert [fit.n_signal, fit.n_signal_error] == pytest.approx(EXPECTED["fit"], rel=5e-3)
+
+
+@pytest.mark.parametrize("method", ["histogram", "classifier", "score", "expression"])
+def test_stored_weights(method):
+    weight = pw.Weight.load(STORED / "v1" / f"weight_{method}.json")
+    assert weight(EXPECTED["events"]) == pytest.approx(EXPECTED["weights"][method], rel=1e-9)
+
+
+def test_stored_moments():
+    moments = pw.Moments.load(STORED / "v1" / "moments.root")  # w = 2 and 3, with g = 1 and -0.5
+    found = [moments.count.values(), moments.first.values(), moments.second.values()]
+    assert np.array(found).tolist() == [[1, -0.5], [2, -1.5], [4, -4.5]]
+
+
+def test_stored_toys(tmp_path):
+    shutil.copytree(STORED / "v1" / "toys", tmp_path / "toys")
+    stored = json.loads((tmp_path / "toys" / "toys.json").read_text())
+    found = pw.merge_toys([tmp_path / "toys"]).results
+    assert keys(stored) <= keys(found)
+    assert found["methods"]["unweighted"] == pytest.approx(stored["methods"]["unweighted"])
+
+
+def keys(value, path=""):
+    if isinstance(value, list):
+        return set().union(*(keys(item, path) for item in value))
+    inner = (keys(v, f"{path}/{k}") for k, v in value.items()) if isinstance(value, dict) else ()
+    return {path}.union(*inner)
+
+
+@pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
+def test_results_keep_every_stored_key():
+    given, scan = samples(), {"masses": [80, 91], "toys": 200}
+    found = {
+        "results.json": run(config(), unblind=True, **given),
+        "search.json": pw.search(config(search=scan), unblind=True, **given),
+    }
+    for name, result in found.items():
+        assert keys(json.loads((STORED / "v1" / name).read_text())) <= keys(result.results)
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys; from peakweight._cli.main import main\n"
+        "for name in main.commands: main([name, '--help'], standalone_mode=False)\n"
+        "assert not {'numpy', 'pyhf', 'matplotlib', 'pydantic'} & set(sys.modules)"
+    )
+    assert b"--unblind" in subprocess.check_output([sys.executable, "-c", script])
