@@ -68,6 +68,13 @@ def test_a_blind_scan_gives_expected_curves_that_ignore_the_window():
     assert any("scaled from one mass" in message for message in results["warnings"])
 
 
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_background_that_does_not_fit_is_reported(order):
+    settings = config(background={"order": order}, search={"masses": [75, 91], "toys": 200})
+    messages = search(settings, unblind=True, **samples(injected=0))["warnings"]
+    assert any("the fit is poor" in message for message in messages) == (order == 0)
+
+
 def test_the_upcrossing_formula_is_the_counted_tail():
     rng, x = np.random.default_rng(1), np.arange(100)
     shapes = stats.norm.pdf(x, x[10:90, None], 2)
@@ -117,7 +124,9 @@ def test_stock_pyhf_applies_a_patch_and_finds_the_scans_cls(tmp_path):
 
 @needs_public_data
 def test_the_real_dimuon_scan_finds_the_psi2s():
-    best = search(dimuon_config(), unblind=True)["best"]
+    results = search(dimuon_config(), unblind=True)
+    best = results["best"]
+    assert any("fits at other masses" in message for message in results["warnings"])
     assert best["mass"] == pytest.approx(3.686, abs=0.025)
     assert best["global_significance"] > 10
 

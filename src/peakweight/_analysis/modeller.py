@@ -147,7 +147,7 @@ class Modeller:
             shifts = kappa_shifts(moments, np.clip(worth, 0, None), extra)
             more = self._systematics(method, signal, templates, backgrounds)
         counts = np.array([m.count.values().sum() for m in moments])
-        found = []
+        found, label = [], self.config.mass.title + " (synthetic)" * self.config.synthetic
         for k, name in enumerate(method.channels):
             template, background = templates[k], backgrounds[k]
             false = []
@@ -166,9 +166,7 @@ class Modeller:
             scale = assemble.signal_scale(
                 template, background.variance.sum() / background.mean.sum()
             )
-            found.append(
-                assemble.Channel(name, self.edges, samples, scale, label=self.config.mass.title)
-            )
+            found.append(assemble.Channel(name, self.edges, samples, scale, label=label))
         return found
 
     def likelihood(self, method: Method) -> str:

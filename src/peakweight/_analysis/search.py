@@ -13,7 +13,7 @@ from .._base import Array, FitError, Json, collect_warnings, log, progress, warn
 from .._config.load import ConfigLike
 from .._config.schema import Config
 from .._files import jsonable
-from .._inference.batched import Exclusion, estimate_one, expectation, influence
+from .._inference.batched import Exclusion, estimate_one, expectation, goodness_of_fit, influence
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
 from .._model.spec import observed
@@ -35,6 +35,8 @@ SEARCH_VERSION = 1
 _OBSERVED = ("n_signal", "n_signal_error", "local_significance", "p0", "observed_limit", "cls")
 _EXPECTED = ("expected_significance", "expected_limit")
 _TOYS_AT_ONCE = 1000
+# Above this global significance, a peak is taken to distort the fits at other masses.
+_DISTORTING = 3.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -118,6 +120,20 @@ def _best(masses: Array, curves: Json, trials: Trials) -> Json:
     }
 
 
+def _warn_of_distortion(best: Json, spec: Json, config: Config) -> None:
+    """Each fit has one peak and a smooth function, which bends to whatever else is there."""
+    if best["global_significance"] > _DISTORTING:
+        warn(
+            f"the fits at other masses take the peak at {best['mass']:.4g} for background, which "
+            "biases their p-values and limits. To scan them, narrow mass.range to leave it out"
+        )
+    if (p := goodness_of_fit(Kernel(spec), observed(spec))) < config.checks.background_fit:
+        warn(
+            f"even with a peak at {best['mass']:.4g} the fit is poor (p = {p:.1g}), so an excess "
+            "may be the background function's fault. Raise background.order, or narrow mass.range"
+        )
+
+
 def _data_used(inputs: Inputs, blocks: list[Json]) -> str:
     window = inputs.config.mass.window
     region = f"the data outside {window[0]:g} to {window[1]:g}" if window else "all the data"
@@ -172,9 +188,11 @@ def _scan(inputs: Inputs, span: tuple[float, float] | None, estimator: Any) -> S
         curves: Json = {key: [row.get(key) for row in found] for key in _EXPECTED}
         curves |= {key: [row.get(key) for row in found] if trials else None for key in _OBSERVED}
         methods[name] = {**curves, "best": _best(masses, curves, trials[name]) if trials else None}
+    if best := methods["continuous"]["best"]:
+        _warn_of_distortion(best, specs[best["mass"]], config)
     results = {
         **provenance(config, "search", SEARCH_VERSION, blind=inputs.data is None),
-        "best": methods["continuous"]["best"],
+        "best": best,
         "data_used": _data_used(inputs, blocks),
         "masses": masses,
         "patches": [patch_name(mass) if mass in specs else None for mass in masses.tolist()],

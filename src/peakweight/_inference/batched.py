@@ -94,6 +94,12 @@ def estimate_one(kernel: Kernel, y: Array) -> tuple[float, float, float]:
     return mu, float(free.poi_error[0]), float(z)
 
 
+def goodness_of_fit(kernel: Kernel, y: Array) -> float:
+    """The asymptotic p-value of the free fit against the saturated model."""
+    free = np.count_nonzero(~(kernel.fixed | kernel.constrained))
+    return float(special.chdtrc(max(len(y) - free, 1), max(2 * fit_one(kernel, y).nll[0], 0)))
+
+
 def expectation(kernel: Kernel, mu: float) -> tuple[Array, Array]:
     """The nominal mean and variance of every bin, at this signal strength."""
     pars = kernel.inits.copy()
