@@ -17,7 +17,11 @@ from .functions import both, number
 def _unpacked(name: str, array: Any) -> tuple[Array, Array | None]:
     """A column's numbers, and for lists the count in each event."""
     counts = None
-    if array.ndim == 2:
+    layout = getattr(array, "layout", None)
+    if array.ndim == 2 and isinstance(layout, ak.contents.ListOffsetArray):
+        offsets = np.asarray(layout.offsets)  # the usual case, without awkward's copies
+        counts, array = np.diff(offsets), ak.Array(layout.content[offsets[0] : offsets[-1]])
+    elif array.ndim == 2:
         counts = np.ma.filled(ak.to_numpy(ak.num(array)), 0)
         array = ak.flatten(array)
     try:

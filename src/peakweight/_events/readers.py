@@ -113,6 +113,13 @@ class MemoryReader:
             yield {name: array[start : start + _CHUNK] for name, array in arrays.items()}
 
 
+def _access(path: str) -> dict[str, Any]:
+    """A local file is read directly, which spares it fsspec's event loop."""
+    return (
+        {} if "://" in path else {"handler": uproot.MultithreadedFileSource, "use_threads": False}
+    )
+
+
 @contextlib.contextmanager
 def open_reader(path: str, source: Source) -> Iterator[Reader]:
     """A reader chosen by the file's first bytes. Any failure inside the block names the file."""
@@ -123,7 +130,7 @@ def open_reader(path: str, source: Source) -> Iterator[Reader]:
             if magic == b"PAR1":
                 yield _ParquetReader(raw)
             elif magic == b"root":
-                with uproot.open({path: None}, array_cache=None) as file:
+                with uproot.open({path: None}, array_cache=None, **_access(path)) as file:
                     if file.file.fEND > files.size(name):
                         raise InputError("is truncated: it is shorter than its header says")
                     yield _RootReader(file, source)
