@@ -196,3 +196,9 @@ def test_fitted_peaks_recover_their_shape_from_noise(shape, cdf):
     fitted = smoothed(Templates(noisy, 2 * noisy, noisy / 1e5), EDGES, shape)
     assert fitted.t1 == pytest.approx(truth, abs=0.002)
     assert fitted.t2 == pytest.approx(2 * fitted.t1)
+
+
+def test_a_shape_that_cannot_fit_the_signal_is_reported():
+    twin = np.diff(0.6 * stats.norm.cdf(EDGES, 85, 1) + 0.4 * stats.norm.cdf(EDGES, 95, 1))
+    with pytest.warns(pw.PeakweightWarning, match="fits the signal poorly"):
+        smoothed(Templates(twin, twin, 0 * twin), EDGES, "dscb")
