@@ -20,7 +20,7 @@ from support import (
 )
 
 import peakweight as pw
-from peakweight._toys.elsewhere import Trials
+from peakweight._toys.elsewhere import Trials, unskewed
 
 OPEN = {key: value for key, value in config()["mass"].items() if key != "window"}
 
@@ -73,6 +73,12 @@ def test_a_background_that_does_not_fit_is_reported(order):
     settings = config(background={"order": order}, search={"masses": [75, 91], "toys": 200})
     messages = search(settings, unblind=True, **samples(injected=0))["warnings"]
     assert any("the fit is poor" in message for message in messages) == (order == 0)
+
+
+def test_unskewing_gives_the_poisson_likelihood_ratio():
+    n, b = np.array([10, 20, 35, 45]), 25
+    exact = np.sign(n - b) * np.sqrt(2 * (n * np.log(n / b) - n + b))
+    assert unskewed((n - b) / b**0.5, b**-0.5) == pytest.approx(exact, rel=0.015)
 
 
 def test_the_upcrossing_formula_is_the_counted_tail():

@@ -19,7 +19,7 @@ from .._model.kernel import Kernel
 from .._model.spec import observed
 from .._model.workspace import warn_of_negative_bins
 from .._parallel import Pool
-from .._toys.elsewhere import Trials
+from .._toys.elsewhere import Trials, unskewed
 from .._toys.experiment import Readout
 from .._toys.generators import Fast
 from .ensembles import membership, score_cells
@@ -75,12 +75,15 @@ def _trials(block: Block, morphing: Morphing, masses: Array) -> dict[str, Trials
     """Background-only scans with one block's weight, each fit taken as linear in the data."""
     modeller, config = block.modeller, block.modeller.config
     slopes: dict[str, list[Array]] = {method.name: [] for method in block.methods}
+    skews: dict[str, list[float]] = {method.name: [] for method in block.methods}
     readouts, cells = {}, score_cells(block.methods)
     for mass in masses:
         signal = morphing.at(mass, block.signals)
         for method in block.methods:
             kernel = Kernel(assemble(modeller.channels(method, signal, systematics=False)))
-            slopes[method.name].append(influence(kernel, 0.0))
+            a, variance = influence(kernel, 0.0), expectation(kernel, 0.0)[1]
+            slopes[method.name].append(a)
+            skews[method.name].append(a**3 @ (kernel.scale * variance) / (a**2 @ variance) ** 1.5)
             readouts[method.name] = Readout(kernel, signal.events, membership(method, cells))
     score = modeller.sidebands.score
     w, cell = block.methods[-1].channel_and_weight(score)[1], np.searchsorted(cells, score, "right")
@@ -97,9 +100,8 @@ def _trials(block: Block, morphing: Morphing, masses: Array) -> dict[str, Trials
     for method in block.methods:
         mean, variance = np.hstack(modeller.strata.moments(method))
         a, mu = np.array(slopes[method.name]), np.hstack(fits[method.name])
-        found[method.name] = Trials.of(
-            (mu - (a @ mean)[:, None]) / np.sqrt(a**2 @ variance)[:, None]
-        )
+        z = (mu - (a @ mean)[:, None]) / np.sqrt(a**2 @ variance)[:, None]
+        found[method.name] = Trials.of(unskewed(z, np.array(skews[method.name])[:, None]))
     return found
 
 

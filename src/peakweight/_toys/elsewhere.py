@@ -14,6 +14,15 @@ _LEVEL = 1.0
 _ENOUGH_TO_COUNT = 200
 
 
+def unskewed(z: Array, skewness: Array) -> Array:
+    """The likelihood ratio's Z for a linear estimate's, given the skew that the likelihood assumes.
+
+    It is Wilson and Hilferty's cube root, z - skewness z^2 / 6 to first order.
+    """
+    root = np.cbrt(1 + skewness * z / 2)
+    return np.asarray(3 * z / (root**2 + root + 1))
+
+
 @dataclasses.dataclass(frozen=True)
 class Trials:
     """Background-only scans: each one's largest Z, and their mean number of upcrossings."""
