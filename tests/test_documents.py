@@ -101,4 +101,6 @@ def test_the_committed_workspaces_are_current():
     assert set(made) == {path.name for path in ROOT.glob("workspaces/*.json")}
     for name, spec in made.items():
         stored = json.loads((ROOT / "workspaces" / name).read_text())
-        assert leaves(stored) == pytest.approx(leaves(spec), rel=1e-4, abs=1e-6), "run generate.py"
+        for old, new in zip(leaves(stored), leaves(spec), strict=True):
+            expected = pytest.approx(new, rel=1e-4, abs=1e-6) if isinstance(new, float) else new
+            assert old == expected, f"{name} is stale: run workspaces/generate.py"

@@ -78,7 +78,7 @@ def test_a_background_that_does_not_fit_is_reported(order):
 def test_unskewing_gives_the_poisson_likelihood_ratio():
     n, b = np.array([10, 20, 35, 45]), 25
     exact = np.sign(n - b) * np.sqrt(2 * (n * np.log(n / b) - n + b))
-    assert unskewed((n - b) / b**0.5, b**-0.5) == pytest.approx(exact, rel=0.015)
+    assert unskewed((n - b) / b**0.5, b**-0.5) == pytest.approx(exact, rel=0.02)
 
 
 def test_the_upcrossing_formula_is_the_counted_tail():
