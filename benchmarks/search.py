@@ -13,7 +13,7 @@ import peakweight as pw
 from peakweight._analysis.demo import write_demo
 from peakweight._base import collect_warnings
 
-MASS, TRIALS, INJECTED = {"expression": "mass", "range": [70, 110], "bins": 40}, 300, 120
+MASS, INJECTED = {"expression": "mass", "range": [70, 110], "bins": 40}, 120
 
 
 def scan(seed, injected, **search):
@@ -24,8 +24,8 @@ def scan(seed, injected, **search):
         ]
 
 
-def repeat(injected, **search):
-    return Parallel(-1)(delayed(scan)(seed, injected, **search) for seed in range(TRIALS))
+def repeat(trials, injected, **search):
+    return Parallel(-1)(delayed(scan)(seed, injected, **search) for seed in range(trials))
 
 
 if __name__ == "__main__":
@@ -40,7 +40,10 @@ if __name__ == "__main__":
     print(
         f"The demo: run {run:.0f} s, a scan of 60 masses {search:.0f} s, ratio {search / run:.1f}\n"
     )
-    null, true = repeat(0, step=1.5, blocks=4, toys=1000), repeat(INJECTED, masses=[91.2], toys=200)
+    null, true = (
+        repeat(300, 0, step=1.5, blocks=4, toys=1000),
+        repeat(1200, INJECTED, masses=[91.2], toys=200),
+    )
     rows = []
     for name in null[0]:
         p = np.array([methods[name]["best"]["global_p_value"] for methods in null])

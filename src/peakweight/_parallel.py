@@ -61,7 +61,7 @@ def _on_dask(function: Callable[[Any], T], tasks: Sequence[Any], address: str) -
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'peakweight[dask]'") from None
+        raise InputError("--scheduler needs the dask extra: pip install distributed") from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
