@@ -46,10 +46,8 @@ class Session:
 
     @contextlib.contextmanager
     def _fitting(self) -> Iterator[None]:
-        backend, loggers = (
-            pyhf.get_backend(),
-            map(logging.getLogger, ("cabinetry", "pyhf.optimize")),
-        )
+        backend = pyhf.get_backend()
+        loggers = map(logging.getLogger, ("cabinetry", "pyhf.optimize"))
         levels = {logger: logger.level for logger in loggers}
         try:
             for logger in levels:  # what matters comes back as a result or an error

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._base import Array, Json
 from .modifiers import SMOOTH_BOUNDS
-from .spec import anchor_count, bins_in, channels_of, is_gaussian, scale_and_shift, stretch
+from .spec import FLOOR, anchor_count, bins_in, channels_of, is_gaussian, scale_and_shift, stretch
 from .terms import FactorTable, NotBatchable, Term, channel_terms
 
-# A rate below FLOOR is unphysical. A steep but finite wall there lets a minimiser walk back.
-FLOOR, WALL = 1e-10, 1e4
+# A steep but finite wall below FLOOR lets a minimiser walk back.
+WALL = 1e4
 _DEFAULTS = {
     "normfactor": (1.0, (0.0, 10.0)),
     "smooth": (0.0, SMOOTH_BOUNDS),
@@ -166,10 +166,10 @@ class Kernel:
     def _poisson(self, local: Array, n: Array, slopes: bool) -> tuple[Array, ...]:
         rate, groups = self._sum(0, local)
         rate += self._offset
-        empty, tilt = not n.min() > 0, None
-        if empty:
-            tilt = stretch(n, self._anchor)
-            rate, n = (rate - n) * tilt + np.abs(n), np.abs(n)
+        sparse = not n.min() > 0
+        if sparse:
+            tilt, count = stretch(n, self._anchor), np.abs(n)
+            rate, n = (rate - n) * tilt + count, count
         value = (rate - n).sum(axis=(0, 1))
         below = np.minimum(rate, 0) if rate.min() < FLOOR else None
         if below is not None:
@@ -177,7 +177,7 @@ class Kernel:
             rate = np.maximum(rate, FLOOR)
         ratio = n / rate
         # The deviance form keeps its precision at 1e9 events, where n log(rate) does not.
-        value += np.einsum("cjt,cjt->t", n, logs := np.log(ratio + 1e-300 if empty else ratio))
+        value += np.einsum("cjt,cjt->t", n, logs := np.log(ratio + 1e-300 if sparse else ratio))
         if not slopes:
             return (value,)
         first, second = np.subtract(1, ratio, out=logs), np.divide(ratio, rate, out=rate)
@@ -186,7 +186,7 @@ class Kernel:
             # Behind the wall the logarithm is flat, so aim straight at the observed count.
             lost = (below < 0) & (n > 0)
             first[lost], second[lost] = WALL * (below - n)[lost], WALL
-        if tilt is not None:
+        if sparse:
             first, second = first * tilt, second * tilt**2
         return value, *self._project(0, groups, first, second)
 

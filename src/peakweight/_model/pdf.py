@@ -10,9 +10,10 @@ import numpy as np
 import pyhf
 
 from .._base import Array, InputError, Json, warn
-from .kernel import FLOOR, WALL, Kernel
+from .kernel import WALL, Kernel
 from .modifiers import MODIFIER_SET
 from .spec import (
+    FLOOR,
     anchor_count,
     bins_in,
     channels_of,

@@ -12,6 +12,8 @@ VERSION_KEY = "peakweight_version"
 VERSION = 1
 SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
 POI, KAPPA = "mu", "kappa_S"
+# A rate below this is unphysical.
+FLOOR = 1e-10
 # Marks a plain workspace, whose bin contents are no longer events.
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
 
@@ -77,7 +79,7 @@ def scale_and_shift_for(channel: Json, y: Array) -> tuple[Array, Array]:
     """s_j and c_j as they are used for these data."""
     scale, shift = scale_and_shift(channel)
     n = (y + shift) / scale
-    scale = scale / stretch(n, np.maximum(anchor_count(channel), 1e-10))
+    scale = scale / stretch(n, np.maximum(anchor_count(channel), FLOOR))
     return scale, np.where(n < 0, -n * scale - y, shift)
 
 
