@@ -14,7 +14,7 @@ TOYS, BATCH = 4_000_000, 2000
 rows = []
 for model in (Controlled(1e6, 1000, 80), Controlled(2e4, 120, 40)):
     kernel, law, rng = (
-        Kernel(model.workspace(weighted=True)),
+        Kernel(model.spec(weighted=True)),
         model.population(0.0),
         np.random.default_rng(1),
     )

@@ -12,7 +12,8 @@ from common import config, in_new_process, samples, show, timed
 
 import peakweight as pw
 from peakweight._config.load import load_config
-from peakweight._events.samples import Loader
+from peakweight._events.collector import Request
+from peakweight._events.samples import load_samples
 from peakweight._parallel import Pool
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -23,8 +24,9 @@ EVENTS, FILES = 1_000_000, 10
 
 def skim(folder, pattern, workers):
     data = {"files": pattern, "certified": "cms_golden_2016.json"}
-    settings = load_config({**nanoaod.EXAMPLE, "data": data, "cache": False})[0]
-    return len(Loader(settings, folder, Pool(workers)).load("data", settings.data).events)
+    settings = load_config({**nanoaod.EXAMPLE, "data": data, "cache": False}).shared
+    (loaded,) = load_samples([Request("data", settings, settings.data)], folder, Pool(workers))
+    return len(loaded.events)
 
 
 def bare(folder):

@@ -10,8 +10,8 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import peakweight as pw
-from peakweight._analysis.demo import write_demo
 from peakweight._base import collect_warnings
+from peakweight._jobs.start.demo import write_demo
 
 MASS, INJECTED = {"expression": "mass", "range": [70, 110], "bins": 40}, 120
 

@@ -9,13 +9,14 @@ from iminuit import Minuit
 from threadpoolctl import threadpool_limits
 
 import peakweight as pw
-from peakweight._model.spec import scale_and_shift
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast
+from peakweight._workspaces.workspace import workspace_of
 
-NATIVE = Controlled().workspace(weighted=True)
+SPEC = Controlled().spec(weighted=True)
+NATIVE = workspace_of(SPEC)
 PLAIN = pyhf.Workspace(pw.to_histfactory(NATIVE))
-SCALE, SHIFT = scale_and_shift(NATIVE["channels"][0])
+SCALE, SHIFT = SPEC.regions[0].scale, SPEC.regions[0].shift
 SIGNAL, BACKGROUND, OFFSET = (np.array(s["data"]) for s in PLAIN["channels"][0]["samples"])
 
 

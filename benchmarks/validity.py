@@ -19,9 +19,7 @@ MODELS = [
 
 
 def kernel_of(model, name):
-    spec = model.workspace(
-        weighted=True, likelihood=name if name == "gaussian" else "shifted-poisson"
-    )
+    spec = model.spec(weighted=True, likelihood=name if name == "gaussian" else "shifted-poisson")
     if name == "naive Poisson":  # sums of weights taken for counts
         channel = spec["channels"][0]
         channel["weighted"]["scale"] = [1.0] * model.bins

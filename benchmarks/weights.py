@@ -4,15 +4,15 @@ import numpy as np
 from common import config, samples, show
 from joblib import Parallel, delayed
 
-from peakweight._analysis.choices import freeze
-from peakweight._analysis.inputs import load_inputs
-from peakweight._analysis.methods import Scored
-from peakweight._analysis.modeller import spectra_of
-from peakweight._analysis.validation import sculpting_checks
 from peakweight._base import collect_warnings
+from peakweight._config.load import load_config
+from peakweight._core.channel import freeze
+from peakweight._core.inputs import Given, load_inputs
+from peakweight._inference.anchor import anchored
 from peakweight._inference.batched import estimate_one
+from peakweight._jobs.run.validation import sculpting_checks
+from peakweight._model.assemble import assemble
 from peakweight._model.kernel import Kernel
-from peakweight._model.spec import observed
 from peakweight._parallel import Pool
 from peakweight._toys.controlled import Controlled
 
@@ -34,16 +34,15 @@ OVERTRAINED = {
 
 def frozen(settings, tables):
     with collect_warnings():
-        inputs = load_inputs(settings, tables, unblind=True, pool=Pool(1), need_window=True)
-        return inputs, freeze(inputs, scan=False)
+        given = Given(**tables, pool=Pool(1))
+        (inputs,) = load_inputs(load_config(settings), given, unblind=True, need_window=True)
+        return freeze(inputs, scan=False)
 
 
-def fitted(analysis, data=None):
-    modeller, method = analysis.modeller, analysis.continuous
-    spec = modeller.workspace(
-        method, modeller.channels(method, analysis.signal, systematics=False), data
-    )
-    return estimate_one(Kernel(spec), observed(spec))
+def fitted(channel, observed=False):
+    regions = channel.modeller.regions(channel.continuous, channel.signal, bare=True)
+    spec = anchored(assemble(channel.observed("continuous", regions) if observed else regions))
+    return estimate_one(Kernel(spec), spec.observed)
 
 
 def learned(weight, seed):
@@ -54,16 +53,12 @@ def learned(weight, seed):
         weight={"variables": X, **weight},
         background={"order": 1, "shape": "fixed"},
     )
-    return fitted(frozen(settings, samples(seed, 1e6, 0, 300_000))[1])[2]
+    return fitted(frozen(settings, samples(seed, 1e6, 0, 300_000))).z
 
 
 def pull(folds, seed):
     weight = {"method": "classifier", "variables": X, "classifier": OVERTRAINED, "folds": folds}
-    inputs, analysis = frozen(config(weight=weight), samples(seed, 50_000))
-    data = spectra_of(
-        analysis.continuous.moments(inputs.edges, Scored.of(inputs.data, analysis.ratio))
-    )
-    mu, error, _ = fitted(analysis, data)
+    mu, error, _ = fitted(frozen(config(weight=weight), samples(seed, 50_000)), observed=True)
     return mu / error
 
 
@@ -79,9 +74,9 @@ def bump_for(z, events):
 
 def sculpted(factor, seed):
     weight = {"method": "expression", "expression": f"sqrt(r) * {factor}"}
-    inputs, analysis = frozen(config(weight=weight), samples(seed, 50_000, 0, 5000))
-    (signal,) = analysis.continuous.moments(inputs.edges, analysis.signal.nominal)
-    return sculpting_checks(analysis, signal, None)["sculpting"].value
+    analysis = frozen(config(weight=weight), samples(seed, 50_000, 0, 5000))
+    (signal,) = analysis.continuous.moments(analysis.inputs.edges, analysis.signal.nominal)
+    return sculpting_checks(analysis, signal)["sculpting"].value
 
 
 def repeat(trials, function, *arguments):

@@ -11,10 +11,13 @@ import yaml
 from click.testing import CliRunner
 
 import peakweight as pw
-from peakweight._analysis.choices import freeze
-from peakweight._analysis.inputs import load_inputs
 from peakweight._cli.main import main
+from peakweight._config.load import load_config
+from peakweight._core.channel import freeze
+from peakweight._core.inputs import Given, load_inputs
+from peakweight._model.kernel import Kernel
 from peakweight._parallel import Pool
+from peakweight._workspaces.workspace import spec_of
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = Path(ROOT.parent, "shared", "data")
@@ -67,7 +70,16 @@ def run(settings, **options):
 
 
 def load(settings, unblind=True, pool=None, **tables):
-    return load_inputs(settings, tables, unblind=unblind, pool=pool or Pool(), need_window=False)
+    given = Given(**tables, pool=pool or Pool())
+    return load_inputs(load_config(settings), given, unblind=unblind, need_window=False)[0]
+
+
+def observed(workspace):
+    return spec_of(workspace).observed
+
+
+def kernel_of(workspace):
+    return Kernel(spec_of(workspace))
 
 
 def frozen(settings, estimator=None, **tables):

@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 from support import WINDOW, config
 
-from peakweight._analysis import choices, comparison
-from peakweight._analysis.inputs import Inputs
-from peakweight._analysis.methods import UNWEIGHTED, Scored
-from peakweight._analysis.modeller import Modeller
-from peakweight._analysis.signal import Signal
 from peakweight._config.load import load_config
+from peakweight._core import partitions, tuning
+from peakweight._core.background import BackgroundModel
+from peakweight._core.method import UNWEIGHTED
+from peakweight._core.modeller import Modeller
+from peakweight._core.scored import Scored
+from peakweight._core.signal import Signal
+from peakweight._inference.anchor import anchored
+from peakweight._jobs.run import comparison
+from peakweight._model.assemble import assemble
 from peakweight._spectra.background import sideband_bins
 from peakweight._toys.controlled import Controlled, ratio_law
 
@@ -55,22 +59,24 @@ def test_asimov_table(regime, name):
         "expression": "r",
         "transform": "log" if name == "log" else "power",
     }
-    settings = load_config(config(weight=weight, background={"order": 1, "shape": "fixed"}))[0]
+    settings = load_config(config(weight=weight, background={"order": 1, "shape": "fixed"})).shared
     use = sideband_bins(model.edges, WINDOW)
     background, signal = exact_samples(model)
     sidebands = background[use[background.bins(model.edges)]]
-    modeller = Modeller(Inputs(settings, model.edges, use, None, None, [], None, {}), sidebands)
+    modeller = Modeller(
+        "", settings, BackgroundModel(settings.background, model.edges, use, sidebands)
+    )
     if name == "unweighted":
         method = UNWEIGHTED
     elif name == "cut":
-        method = choices.best_cut(modeller, signal)
+        method = partitions.best_cut(modeller, signal)
     elif isinstance(name, int):
-        method = choices.categories(sidebands, name)
+        method = partitions.categories(sidebands, name)
     else:
-        method = choices.continuous_method(modeller, signal, sidebands, scan=False)[0]
-    spec = modeller.workspace(method, modeller.channels(method, signal, systematics=False))
+        method = tuning.continuous_method(modeller, signal, sidebands, scan=False)[0]
+    spec = anchored(assemble(modeller.regions(method, signal, bare=True)))
     found = comparison.measure(method.name, spec, model.signal, asimov=True)
-    assert found["n_signal"] == pytest.approx(model.signal, rel=1e-3)
-    assert (found["significance"], found["n_signal_error"]) == pytest.approx(
+    assert found.n_signal == pytest.approx(model.signal, rel=1e-3)
+    assert (found.significance, found.n_signal_error) == pytest.approx(
         TABLE[name][regime], rel=5e-3
     )

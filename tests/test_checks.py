@@ -6,7 +6,7 @@ import pytest
 from support import EDGES, cli, config, events, frozen, on_disk, run, samples
 
 import peakweight as pw
-from peakweight._analysis.validation import sculpting_checks
+from peakweight._jobs.run.validation import sculpting_checks
 
 GIVEN = samples(1, 60_000, 300)
 SIGNAL = {"expected_yield": 300}
@@ -53,7 +53,7 @@ def test_smooth_slopes_are_flagged_at_about_the_nominal_rate():
         weight = expression("r**0.5 * exp((m - 90) / 60)")
         fixed = frozen(config(weight=weight), **samples(seed, 10_000, 0, 1000))
         (signal,) = fixed.continuous.moments(EDGES, fixed.signal.nominal)
-        p.append(sculpting_checks(fixed, signal, None)["sculpting"].value)
+        p.append(sculpting_checks(fixed, signal)["sculpting"].value)
     assert np.mean(np.array(p) < 0.1) < 0.2
     assert 0.4 < np.mean(p) < 0.62
 

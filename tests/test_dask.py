@@ -10,7 +10,7 @@ from nanoaod import example_in
 from support import load, quietly
 
 import peakweight as pw
-from peakweight._events import cache
+from peakweight._events import passes
 from peakweight._parallel import Pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
@@ -37,17 +37,17 @@ def dies_once(function, marker):
 def test_the_skim(address, tmp_path, monkeypatch):
     path, _ = example_in(tmp_path, size=260_000, peak=10)
     path.write_text(path.read_text() + "cache: false\n")
-    monkeypatch.setattr(cache, "_SLICE_BYTES", 1_000_000)
+    monkeypatch.setattr(passes, "_SLICE_BYTES", 1_000_000)
     with quietly():
         local = load(path, pool=Pool(1))
-        monkeypatch.setattr(cache, "skim_slice", dies_once(cache.skim_slice, tmp_path / "died"))
+        monkeypatch.setattr(passes, "skim_slice", dies_once(passes.skim_slice, tmp_path / "died"))
         remote = load(path, pool=Pool(scheduler=address))
     assert (tmp_path / "died").exists() and remote.cutflows == local.cutflows
     assert np.array_equal([remote.data.mass, *remote.data.x], [local.data.mass, *local.data.x])
 
 
 def test_toys(address, tmp_path, monkeypatch):
-    from peakweight._toys import store
+    from peakweight._jobs.toys import store
 
     local = pw.reproduce(30_000, workers=1)
     monkeypatch.setattr(store, "run_chunk", dies_once(store.run_chunk, tmp_path / "died"))

@@ -10,7 +10,8 @@ from support import PUBLIC, cli, needs_public_data, quietly
 
 from peakweight._config.load import load_config
 from peakweight._events.certified import is_certified, read_certified
-from peakweight._events.samples import Loader
+from peakweight._events.collector import Request
+from peakweight._events.samples import load_samples
 from peakweight._parallel import Pool
 
 FIELDS = ("pt", "eta", "phi", "mvaID", "electronVeto", "cutBased")
@@ -48,9 +49,9 @@ def event_loop(events, triggers, certified=None, loose=False):
 
 
 def selected(settings, folder):
-    settings = load_config(settings)[0]
+    settings = load_config(settings).shared
     with quietly():
-        found = Loader(settings, folder, Pool()).load("data", settings.data).events
+        found = load_samples([Request("data", settings, settings.data)], folder, Pool())[0].events
     return np.array(sorted(zip(found.mass, *found.x, strict=True)))
 
 

@@ -76,14 +76,14 @@ def test_the_config_reference_is_complete_and_its_example_loads():
     settings = yaml.safe_load(blocks("docs/tutorial.md", "yaml")[0])
     for block in blocks("docs/config.md", "yaml"):
         settings |= yaml.safe_load(block)
-    assert load_config(settings)[0].systematics
+    assert load_config(settings).channels["4mu"].systematics
 
 
 def test_links_and_the_table_of_equations_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
-    homes = re.findall(r"`(_\w+/\w+\.py)`: `(\w+)", (ROOT / "docs/architecture.md").read_text())
+    homes = re.findall(r"`(_[\w/]+\.py)`: `(\w+)", (ROOT / "docs/architecture.md").read_text())
     assert len(homes) > 15
     for path, name in homes:
         assert re.search(rf"(def|class) {name}\b", (ROOT / "src/peakweight" / path).read_text())

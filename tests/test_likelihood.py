@@ -6,16 +6,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import EDGES, WINDOW, events, quietly, workspace
+from support import EDGES, WINDOW, events, kernel_of, observed, quietly, workspace
 
 import peakweight as pw
-from peakweight._inference.batched import Exclusion, estimate_one
-from peakweight._inference.session import Session
-from peakweight._model.kernel import Kernel
-from peakweight._model.spec import observed
+from peakweight._inference.batched import estimate_one
+from peakweight._inference.exclusion import Exclusion
 from peakweight._spectra.moments import as_hist
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast
+from peakweight._workspaces.fits import session_of
+from peakweight._workspaces.workspace import workspace_of
 
 
 def rich(**options):
@@ -61,7 +61,7 @@ def test_the_kernels_gradient_is_the_numerical_one(name, offset):
 
 @pytest.mark.parametrize("mu", [0.0, 1.0, 7.0])
 def test_the_shifted_poisson_has_the_modelled_mean_and_variance(mu):
-    spec = Controlled(2e5, 1000, 40).workspace(weighted=True)
+    spec = workspace_of(Controlled(2e5, 1000, 40).spec(weighted=True))
     model, _ = pw.model_and_data(spec)
     pars = np.array(model.config.suggested_init())
     pars[model.config.poi_index] = mu
@@ -105,7 +105,7 @@ def test_unit_weights_are_a_stock_poisson_fit():
 def test_the_scale_of_the_weights_changes_nothing(factor, likelihood):
     found = []
     for scale in (1, factor):
-        session = Session(workspace(weight=lambda e, s=scale: s * e.r, likelihood=likelihood))
+        session = session_of(workspace(weight=lambda e, s=scale: s * e.r, likelihood=likelihood))
         fit = session.fit(goodness_of_fit=True)
         found.append(
             [
@@ -134,9 +134,9 @@ def test_fits_converge_at_any_size_and_on_a_deficit(total, sign):
             window=WINDOW,
             unblind=True,
         )
-    session = Session(spec)
+    session = session_of(spec)
     fit = session.fit()
-    mu, error, z = estimate_one(Kernel(spec), observed(spec))
+    mu, error, z = estimate_one(kernel_of(spec), observed(spec))
     assert abs(fit.mu - sign) < 3 * error
     assert (fit.mu, fit.mu_error, session.signed_significance(fit)) == pytest.approx(
         (mu, error, z), rel=0.03
@@ -173,7 +173,7 @@ def test_native_and_plain_agree_on_fluctuating_data(seed):
     native = workspace(seed, injected=300 * (1 + 2 * seed), kappa_uncertainty=0.05)
     found = []
     for spec in (native, pw.to_histfactory(native)):
-        session = Session(spec)
+        session = session_of(spec)
         fit, z = session.fit(goodness_of_fit=True), session.significance()
         impacts = {name: p["postfit_up"] for name, p in session.ranking().parameters.items()}
         found.append(
@@ -196,7 +196,7 @@ def test_native_and_plain_agree_on_fluctuating_data(seed):
 
 def test_limits_agree_between_native_plain_and_the_batched_fitter():
     native = workspace(2, kappa_uncertainty=0.05)
-    observed_limit, band = Exclusion(Kernel(native), observed(native)).limits()
+    observed_limit, band = Exclusion(kernel_of(native), observed(native)).limits()
     for spec in (native, pw.to_histfactory(native)):
         limit = pw.limit(spec)
         assert [limit.observed_limit, *limit.expected_limit] == pytest.approx(
@@ -210,7 +210,7 @@ def test_limits_find_their_bracket_at_any_mu(expected_yield):
     options = {"injected": 0, "background": pw.Smooth("exppoly", 1, "fixed")}
     reference = workspace(**options)
     limit = pw.limit(workspace(expected_yield=expected_yield, **options))
-    found, band = Exclusion(Kernel(reference), observed(reference)).limits()
+    found, band = Exclusion(kernel_of(reference), observed(reference)).limits()
     assert not 0.02 < limit.expected_limit[2] < 5000
     assert [limit.observed_limit_events, *limit.expected_limit_events] == pytest.approx(
         300 * np.r_[found, band], rel=0.005
@@ -220,7 +220,7 @@ def test_limits_find_their_bracket_at_any_mu(expected_yield):
 @pytest.mark.parametrize("likelihood", ["shifted-poisson", "gaussian"])
 def test_the_goodness_of_fit_is_uniform_and_can_fail(likelihood):
     truth = Controlled(1e6, 1000, 40)
-    model, _ = pw.model_and_data(truth.workspace(weighted=True, likelihood=likelihood))
+    model, _ = pw.model_and_data(workspace_of(truth.spec(weighted=True, likelihood=likelihood)))
     toys = Fast(truth.population())(np.random.default_rng(2), 400).y.T
 
     def p_value(y):
@@ -231,7 +231,7 @@ def test_the_goodness_of_fit_is_uniform_and_can_fail(likelihood):
 
 
 def test_kappa_adds_in_quadrature_and_leaves_z_alone():
-    sessions = [Session(workspace(injected=600, kappa_uncertainty=size)) for size in (0, 0.1)]
+    sessions = [session_of(workspace(injected=600, kappa_uncertainty=size)) for size in (0, 0.1)]
     bare, wide = (session.fit() for session in sessions)
     assert wide.n_signal_error == pytest.approx(
         np.hypot(bare.n_signal_error, 0.1 * bare.n_signal), rel=0.005
@@ -244,7 +244,7 @@ def test_kappa_adds_in_quadrature_and_leaves_z_alone():
 
 
 def test_minos_and_the_scan_follow_the_same_profile():
-    session = Session(workspace())
+    session = session_of(workspace())
     fit = session.fit(minos=["mu"])
     low, high = fit.mu + np.array(fit.parameters["mu"]["minos"])
     assert session.scan("mu", bounds=(low, high), n_steps=2).delta_nlls == pytest.approx(
@@ -256,7 +256,7 @@ def test_minos_and_the_scan_follow_the_same_profile():
 @pytest.mark.parametrize("backend", ["numpy", "jax"])
 def test_hypotest_and_toys_on_each_backend(backend, optimizer):
     spec = workspace(injected=0, expected_yield=60, background=pw.Smooth(order=1))
-    expected = Exclusion(Kernel(spec), observed(spec)).cls(1.0)
+    expected = Exclusion(kernel_of(spec), observed(spec)).cls(1.0)
     pyhf.set_backend(backend, optimizer)
     model, data = pw.model_and_data(spec)
     bounds = model.config.suggested_bounds()
@@ -273,7 +273,9 @@ def test_hypotest_and_toys_on_each_backend(backend, optimizer):
 
 def test_the_gaussian_asimov_shortcut_warns():
     with pytest.warns(pw.PeakweightWarning, match="biased"):
-        fit = pw.fit(Controlled().workspace(weighted=True, likelihood="gaussian"), asimov=True)
+        fit = pw.fit(
+            workspace_of(Controlled().spec(weighted=True, likelihood="gaussian")), asimov=True
+        )
     assert fit.n_signal == pytest.approx(979, abs=1)
 
 
@@ -281,7 +283,7 @@ def test_a_huge_significance_stays_finite():
     spec = workspace(injected=8000, expected_yield=8000)
     found = pw.significance(spec)
     assert found.observed_significance == pytest.approx(
-        estimate_one(Kernel(spec), observed(spec))[2], rel=1e-3
+        estimate_one(kernel_of(spec), observed(spec))[2], rel=1e-3
     )
     assert 40 < found.expected_significance < 200
 

@@ -12,7 +12,7 @@ from support import cli, config, load, on_disk, run, samples
 
 import peakweight as pw
 from peakweight._config.load import load_config
-from peakweight._events import cache
+from peakweight._events import passes
 
 DATA, SIGNAL = (
     table.round(4) for table in samples(background=3000, injected=50, simulated=2000).values()
@@ -138,8 +138,8 @@ def test_a_nan_is_dropped_only_on_request_even_in_a_cut():
 
 
 def test_the_skim_is_reused_until_the_file_or_the_selection_changes(tmp_path, monkeypatch):
-    reads, skim_slice = [], cache.skim_slice
-    monkeypatch.setattr(cache, "skim_slice", lambda task: reads.append(1) or skim_slice(task))
+    reads, skim_slice = [], passes.skim_slice
+    monkeypatch.setattr(passes, "skim_slice", lambda task: reads.append(1) or skim_slice(task))
     source = {"files": write_tree(tmp_path / "a.root", COLUMNS)}
     assert events_of(source) == events_of(source, background={"order": 3}, seed=9) == CLEAN
     fewer = events_of(source, weight={"method": "classifier", "variables": ["x1 * x2"]})
@@ -158,7 +158,7 @@ def test_yaml_as_people_type_it(tmp_path):
         .replace("'on'", "on")
     )
     (tmp_path / "a.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
-    found = load_config(tmp_path / "a.yaml")[0]
+    found = load_config(tmp_path / "a.yaml").shared
     assert (found.signal[0].expected_yield, found.define) == (1e6, {"on": "x1"})
 
 

@@ -10,15 +10,15 @@ from scipy import stats
 from support import EDGES, WINDOW, cli, config, events, quietly, samples, workspace
 
 import peakweight as pw
-from peakweight._analysis.ensembles import PUBLISHED
 from peakweight._inference.batched import Fitter, expectation
+from peakweight._jobs.toys import store
+from peakweight._jobs.toys.summary import summarise
 from peakweight._model.kernel import Kernel
 from peakweight._parallel import Pool
-from peakweight._toys import store
-from peakweight._toys.controlled import Controlled
+from peakweight._results.toys import Study
+from peakweight._toys.controlled import PUBLISHED, Controlled
 from peakweight._toys.generators import Fast, Resampling
 from peakweight._toys.population import EventPool
-from peakweight._toys.summary import summarise
 from peakweight._toys.tails import calibrate
 
 GIVEN = samples()
@@ -102,11 +102,10 @@ def test_a_failed_fit_is_counted_and_stops_nothing():
     with pytest.warns(pw.PeakweightWarning, match="1 of 3 fits failed"):
         found = pw.fit_many(spec, rows)
     assert found.mu[[0, 2]] == pytest.approx([pw.fit(spec).mu] * 2, rel=1e-3)
-    study = {"methods": ["unweighted"], "injected": 1, "prefit_gains": {"unweighted": 1}}
-    study |= dict.fromkeys(("title", "synthetic", "controlled", "generator"))
+    study = Study(["unweighted"], 3, {}, "", True, False, "fast", 1, {"unweighted": 1})
     with pytest.warns(pw.PeakweightWarning, match="1 of 3 fits failed"):
         summary = summarise(study, {0: 3}, np.array([[found.mu, found.error, found.z]]))
-    assert summary["methods"]["unweighted"]["failed"] == 1
+    assert summary.methods["unweighted"].failed == 1
 
 
 def test_reproduce_matches_the_published_table(tmp_path):
@@ -181,7 +180,7 @@ def test_a_killed_local_worker_loses_nothing(tmp_path):
 @pytest.mark.parametrize("model", [Controlled(1e6, 1000, 80), Controlled(2e4, 120, 40)], ids=repr)
 def test_the_calibrated_p_value_is_the_brute_force_one(model):
     kernel, law, rng = (
-        Kernel(model.workspace(weighted=True)),
+        Kernel(model.spec(weighted=True)),
         model.population(0.0),
         np.random.default_rng(5),
     )

@@ -8,8 +8,9 @@ from sklearn.neighbors import KNeighborsClassifier
 from support import WINDOW, config, events, frozen, load, run, samples
 
 import peakweight as pw
-from peakweight._analysis.choices import expected_z, freeze
-from peakweight._analysis.methods import UNWEIGHTED
+from peakweight._core.channel import freeze
+from peakweight._core.method import UNWEIGHTED
+from peakweight._core.tuning import expected_z
 
 X = ["x1", "x2", "x3"]
 FRESH = [events(np.random.default_rng(77), 200_000, signal) for signal in (False, True)]

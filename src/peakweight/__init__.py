@@ -14,48 +14,48 @@ _HOME = {
     "Model": "_model.pdf",
     "Moments": "_spectra.moments",
     "PeakweightWarning": "_base",
-    "Simulated": "_model.histograms",
+    "Simulated": "_workspaces.histograms",
     "Smooth": "_spectra.background",
     "Weight": "_weights.weight",
-    "Workspace": "_model.workspace",
-    "build_workspace": "_model.histograms",
-    "fit": "_inference.session",
-    "fit_many": "_inference.many",
-    "limit": "_inference.session",
-    "merge_toys": "_api",
-    "model_and_data": "_model.workspace",
-    "reproduce": "_api",
-    "run": "_api",
-    "search": "_api",
-    "significance": "_inference.session",
-    "to_histfactory": "_model.plain",
-    "toys": "_api",
+    "Workspace": "_workspaces.workspace",
+    "build_workspace": "_workspaces.histograms",
+    "fit": "_workspaces.fits",
+    "fit_many": "_workspaces.fits",
+    "limit": "_workspaces.fits",
+    "merge_toys": "_api.jobs",
+    "model_and_data": "_workspaces.workspace",
+    "reproduce": "_api.jobs",
+    "run": "_api.jobs",
+    "search": "_api.jobs",
+    "significance": "_workspaces.fits",
+    "to_histfactory": "_workspaces.plain",
+    "toys": "_api.jobs",
 }
 __all__ = [*_HOME, "plot"]
 
 if TYPE_CHECKING:
     from . import plot as plot
-    from ._api import merge_toys as merge_toys
-    from ._api import reproduce as reproduce
-    from ._api import run as run
-    from ._api import search as search
-    from ._api import toys as toys
+    from ._api.jobs import merge_toys as merge_toys
+    from ._api.jobs import reproduce as reproduce
+    from ._api.jobs import run as run
+    from ._api.jobs import search as search
+    from ._api.jobs import toys as toys
     from ._base import FitError as FitError
     from ._base import InputError as InputError
     from ._base import PeakweightWarning as PeakweightWarning
-    from ._inference.many import fit_many as fit_many
-    from ._inference.session import fit as fit
-    from ._inference.session import limit as limit
-    from ._inference.session import significance as significance
-    from ._model.histograms import Simulated as Simulated
-    from ._model.histograms import build_workspace as build_workspace
     from ._model.pdf import Model as Model
-    from ._model.plain import to_histfactory as to_histfactory
-    from ._model.workspace import Workspace as Workspace
-    from ._model.workspace import model_and_data as model_and_data
     from ._spectra.background import Smooth as Smooth
     from ._spectra.moments import Moments as Moments
     from ._weights.weight import Weight as Weight
+    from ._workspaces.fits import fit as fit
+    from ._workspaces.fits import fit_many as fit_many
+    from ._workspaces.fits import limit as limit
+    from ._workspaces.fits import significance as significance
+    from ._workspaces.histograms import Simulated as Simulated
+    from ._workspaces.histograms import build_workspace as build_workspace
+    from ._workspaces.plain import to_histfactory as to_histfactory
+    from ._workspaces.workspace import Workspace as Workspace
+    from ._workspaces.workspace import model_and_data as model_and_data
 
 
 def __getattr__(name: str) -> Any:

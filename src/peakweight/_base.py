@@ -51,6 +51,23 @@ def collect_warnings() -> Iterator[list[str]]:
         yield messages
 
 
+@contextlib.contextmanager
+def naming(channel: str) -> Iterator[None]:
+    """Put a channel's name before each error and warning of the block. "" names none."""
+    if not channel:
+        yield
+        return
+    prefix, messages = f"channel '{channel}': ", list[str]()
+    try:
+        with collect_warnings() as messages:
+            yield
+    except (InputError, FitError) as error:
+        raise type(error)(prefix + str(error).removeprefix(prefix)) from None
+    finally:
+        for message in messages:
+            warn(prefix + message.removeprefix(prefix))
+
+
 def progress(label: str, done: int, total: int) -> None:
     """Log one step of a long job. The command line draws these records as a bar."""
     log.info("%s: %d of %d", label, done, total, extra={"progress": (label, done, total)})

@@ -1,12 +1,19 @@
-"""Each figure as a function that returns it. Nothing is shown or saved."""
+"""Each figure as a function that returns it. Nothing is shown or saved.
 
-from ._report.figures import alpha_scan, closure, comparison, ranking, variables, weight
-from ._report.scan_figures import limits, p0
-from ._report.spectra import data_mc, spectrum
-from ._report.toy_figures import paired, pulls, significances
+A figure of one channel's weight takes that channel's result, `result.channels[name]`.
+"""
+
+from __future__ import annotations
+
+from matplotlib.figure import Figure
+
+from ._api.results import RunResult, SearchResult, ToyResult
+from ._report import figures, scan_figures, spectra, toy_figures
+from ._report.spectra import data_mc
 
 __all__ = [
     "alpha_scan",
+    "channels",
     "closure",
     "comparison",
     "data_mc",
@@ -20,3 +27,71 @@ __all__ = [
     "variables",
     "weight",
 ]
+
+
+def spectrum(result: RunResult, method: str = "continuous", channel: str | None = None) -> Figure:
+    """A method's spectrum with its fit, above the background-subtracted data.
+
+    `channel` picks a category or a channel. The default is the most signal-like category.
+    """
+    return spectra.spectrum(result._outcome, method, channel)
+
+
+def comparison(result: RunResult) -> Figure:
+    """Each method's significance and yield."""
+    return figures.comparison(result._outcome)
+
+
+def channels(result: RunResult) -> Figure:
+    """Each channel's own signal strength, beside the combination's."""
+    return figures.channels(result._outcome)
+
+
+def variables(result: RunResult) -> Figure:
+    """The weight's first twelve inputs, in the sidebands and in the signal."""
+    return figures.variables(result._outcome)
+
+
+def weight(result: RunResult) -> Figure:
+    """The distribution of the weight."""
+    return figures.weight(result._outcome)
+
+
+def alpha_scan(result: RunResult) -> Figure:
+    """What tempering costs in significance and buys in effective events."""
+    return figures.alpha_scan(result._outcome)
+
+
+def closure(result: RunResult) -> Figure:
+    """The mean weight against mass, where a weight that carves a peak would show."""
+    return figures.closure(result._outcome)
+
+
+def ranking(result: RunResult) -> Figure:
+    """The nuisance parameters that move the continuous method's yield most."""
+    return figures.ranking(result._outcome)
+
+
+def p0(result: SearchResult) -> Figure:
+    """The local p-value against mass: observed, or while blind the expected one."""
+    return scan_figures.p0(result._outcome)
+
+
+def limits(result: SearchResult) -> Figure:
+    """The continuous method's CLs limit with its bands, and the other methods' expected ones."""
+    return scan_figures.limits(result._outcome)
+
+
+def pulls(result: ToyResult) -> Figure:
+    """Each method's pulls beside a unit Gaussian."""
+    return toy_figures.pulls(result._outcome)
+
+
+def significances(result: ToyResult) -> Figure:
+    """Each method's median significance and central 68%, and the pre-fit gains."""
+    return toy_figures.significances(result._outcome)
+
+
+def paired(result: ToyResult) -> Figure:
+    """Toy by toy, the continuous method's significance over the cut's."""
+    return toy_figures.paired(result._outcome)

@@ -2,53 +2,83 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._base import Array, Json
+from .._base import Array
 from .._inference.batched import estimate_one, expectation, influence, statistical_share
 from .._model.kernel import Kernel
+from .._spectra.moments import Spectrum
 from .verdict import Check, verdict
 
 _INJECTED = (0.5, 1.0, 2.0, 5.0)
 
 
-def spurious_signals(kernel: Kernel, templates: Mapping[str, tuple[Array, Array]]) -> Json:
-    """The mu found in each background-only template (values, variances), and its noise."""
+@dataclasses.dataclass(frozen=True)
+class Spurious:
+    """The mu found in a background-only template, and the part due to the template's noise."""
+
+    mu: float
+    noise: float
+
+    @property
+    def beyond_noise(self) -> float:
+        """What two standard deviations of that noise do not explain."""
+        return max(abs(self.mu) - 2 * self.noise, 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class FalseYield:
+    n_signal: float
+    noise: float
+
+
+@dataclasses.dataclass(frozen=True)
+class SpuriousDetails:
+    templates: dict[str, FalseYield]
+
+
+@dataclasses.dataclass(frozen=True)
+class InjectionDetails:
+    injected: Array
+    fitted: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class AgreementDetails:
+    difference: float
+    error: float
+
+
+def spurious_signals(kernel: Kernel, templates: Mapping[str, Spectrum]) -> dict[str, Spurious]:
+    """Each template has its values, and their variances."""
     slope = influence(kernel, 0.0)
     return {
-        name: {"mu": estimate_one(kernel, y)[0], "noise": float(np.sqrt(slope**2 @ variance))}
+        name: Spurious(estimate_one(kernel, y).mu, float(np.sqrt(slope**2 @ variance)))
         for name, (y, variance) in templates.items()
     }
 
 
-def beyond_noise(found: Json) -> float:
-    """The part of a spurious mu that two standard deviations of template noise do not explain."""
-    return float(max(abs(found["mu"]) - 2 * found["noise"], 0.0))
-
-
 def spurious_signal(
-    kernel: Kernel, events: float, found: Json, threshold: float, carried: bool
+    kernel: Kernel, events: float, found: Mapping[str, Spurious], threshold: float, carried: bool
 ) -> Check:
     background = expectation(kernel, 0.0)[0]
-    error = estimate_one(kernel, background)[1] * statistical_share(kernel, background)
-    worst = max(found, key=lambda name: beyond_noise(found[name]))
-    ratio = beyond_noise(found[worst]) / error
+    error = estimate_one(kernel, background).error * statistical_share(kernel, background)
+    source, worst = max(found.items(), key=lambda item: item[1].beyond_noise)
+    ratio = worst.beyond_noise / error
     finding = (
-        f"Background alone, drawn from {worst}, gives {found[worst]['mu'] * events:+.3g} signal "
+        f"Background alone, drawn from {source}, gives {worst.mu * events:+.3g} signal "
         f"events: {ratio:.0%} of the statistical error"
-        + (", beyond the template's noise" if found[worst]["noise"] else "")
+        + (", beyond the template's noise" if worst.noise else "")
         + (". It is carried as a nuisance parameter." if carried else ".")
     )
     remedy = "Raise background.order, or set background.spurious_nuisance."
-    in_events = {
-        name: {"n_signal": f["mu"] * events, "noise": f["noise"] * events}
-        for name, f in found.items()
-    }
-    return verdict(
-        ratio <= threshold or carried, ratio, threshold, finding, remedy, templates=in_events
+    details = SpuriousDetails(
+        {n: FalseYield(f.mu * events, f.noise * events) for n, f in found.items()}
     )
+    return verdict(ratio <= threshold or carried, ratio, threshold, finding, remedy, details)
 
 
 def injection(analyse: Callable[[float], float], events: float, threshold: float) -> Check:
@@ -59,8 +89,8 @@ def injection(analyse: Callable[[float], float], events: float, threshold: float
         f"Injected signals of 0.5 to 5 times the expected yield return within {abs(worst):.1%}."
     )
     remedy = "Signal leaks into the sidebands, or its shape is off: widen mass.window."
-    details = {"injected": injected * events, "fitted": fitted * events}
-    return verdict(abs(worst) <= threshold, abs(worst), threshold, finding, remedy, **details)
+    details = InjectionDetails(injected * events, fitted * events)
+    return verdict(abs(worst) <= threshold, abs(worst), threshold, finding, remedy, details)
 
 
 def agreement(
@@ -75,9 +105,7 @@ def agreement(
     # A nuisance moves both yields, so only the difference of its effects counts.
     effects: dict[str, float] = {}
     for kernel, slope in zip(kernels, (a, -b), strict=True):
-        pars = kernel.inits.copy()
-        pars[kernel.poi] = mu
-        moved = kernel.jacobian(pars) @ slope
+        moved = kernel.jacobian(kernel.at(mu)) @ slope
         for index in np.flatnonzero(kernel.constrained):
             effects[kernel.names[index]] = effects.get(kernel.names[index], 0.0) + moved[index]
     # The floor is the fits' own precision, for weights so flat that the two are the same fit.
@@ -89,5 +117,5 @@ def agreement(
     )
     remedy = "The signal simulation may mismodel the weight's inputs, and so kappa_S."
     z = abs(difference) / error
-    details = {"difference": difference * events, "error": error * events}
-    return verdict(z <= threshold, z, threshold, finding, remedy, **details)
+    details = AgreementDetails(difference * events, error * events)
+    return verdict(z <= threshold, z, threshold, finding, remedy, details)

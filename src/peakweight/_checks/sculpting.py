@@ -6,6 +6,8 @@ allow for the weighted and unweighted sums sharing their events.
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from .._base import Array
@@ -16,6 +18,23 @@ from .verdict import Check, verdict
 
 _TOYS, _FEWEST_EVENTS = 5000, 3
 _REMEDY = "Remove the variable that follows the mass, or scale it by the mass."
+
+
+@dataclasses.dataclass(frozen=True)
+class Closure:
+    """The mean weight in each bin that was looked at."""
+
+    mass: Array
+    mean: Array
+    error: Array
+    trend: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Bump:
+    mass: float
+    local_significance: float
+    closure: Closure
 
 
 def _bumps(edges: Array, t1: Array, use: Array) -> tuple[Array, Array]:
@@ -75,13 +94,7 @@ def sculpting(
         f"The largest bump in the mean weight is {z[worst]:+.1f} sigma at {masses[worst]:.4g}, "
         f"with p {'<' if p < 1.5 / _TOYS else '='} {p:.2g} over the scan. {scope}"
     )
+    closure = Closure(centres, mean, error * trend, trend)
     return verdict(
-        p >= threshold,
-        p,
-        threshold,
-        finding,
-        _REMEDY,
-        mass=masses[worst],
-        local_significance=z[worst],
-        closure={"mass": centres, "mean": mean, "error": error * trend, "trend": trend},
+        p >= threshold, p, threshold, finding, _REMEDY, Bump(masses[worst], z[worst], closure)
     )

@@ -15,6 +15,12 @@ _TEMPER = "Use wider bins, a smaller alpha or the log transform."
 _ROWS_FOR_CORRELATIONS = 200_000
 
 
+@dataclasses.dataclass(frozen=True)
+class Correlations:
+    names: list[str]
+    matrix: Array
+
+
 def weight_tail(mean: Array, variance: Array, threshold: float) -> Check:
     """N_eff (Eq. 23) of the background in each bin of the window."""
     fewest = float(np.min(mean**2 / variance))
@@ -51,7 +57,7 @@ def correlations(names: list[str], matrix: Array, factorised: bool, threshold: f
     remedy = "Such a variable reshapes the background: scale it by the mass, or leave it out."
     value = with_mass.max()
     return verdict(
-        value <= threshold, value, threshold, finding, remedy, names=names, matrix=matrix
+        value <= threshold, value, threshold, finding, remedy, Correlations(names, matrix)
     )
 
 
@@ -63,4 +69,4 @@ def asymptotics(tail: Calibrated, threshold: float) -> Check:
         + (f", counting {tail.failed} failed fits as false signals." if tail.failed else ".")
     )
     remedy = f"Quote the smaller significance. {_TEMPER}"
-    return verdict(gap <= threshold, gap, threshold, finding, remedy, **dataclasses.asdict(tail))
+    return verdict(gap <= threshold, gap, threshold, finding, remedy, tail)

@@ -37,10 +37,10 @@ def _on_workspace(work: Callable[..., tuple[Json, list[str]]]) -> Callable[..., 
         with reporting(show_warnings=True):
             from .._base import warn
             from .._files import to_json
-            from .._inference.session import Session
+            from .._workspaces.fits import session_of
 
-            session = Session(workspace, asimov=asimov)
-            if any(c.get("weighted", {}).get("asimov") for c in session.workspace["channels"]):
+            session = session_of(workspace, asimov=asimov)
+            if any(region.is_asimov for region in session.spec.regions):
                 warn("this workspace is blind: its 'observed' data are Asimov data at mu = 1")
             result, lines = work(session, **options)
             click.echo(to_json(result) if as_json else "\n".join(lines) + "\n", nl=False)
@@ -226,7 +226,7 @@ def export(workspace: str, output: str) -> None:
     with reporting(show_warnings=True):
         from .._base import InputError
         from .._files import write_json
-        from .._model.plain import to_histfactory
+        from .._workspaces.plain import to_histfactory
 
         plain = to_histfactory(workspace)
         if Path(output).exists() and Path(output).samefile(workspace):

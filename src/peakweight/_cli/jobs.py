@@ -43,7 +43,7 @@ def _run(config: str | Path, out: str, **options: Any) -> None:
     from .._report.tables import cutflows
 
     result = peakweight.run(config, out, **options)
-    flows = cutflows(result.cutflows, blind=result.results["blind"])
+    flows = cutflows(result._outcome)
     show("\n\n".join(map(str, ["", *flows, result]))[1:], Path(out) / "report.html")
 
 
@@ -58,7 +58,7 @@ def _run(config: str | Path, out: str, **options: Any) -> None:
 def demo(out: str) -> None:
     """Write a synthetic diphoton sample and analyse it."""
     with reporting():
-        from .._analysis.demo import write_demo
+        from .._jobs.start.demo import write_demo
 
         _run(write_demo(out), out, unblind=True)
 
@@ -73,8 +73,8 @@ def demo(out: str) -> None:
 def init(file: str, output: str, tree: str | None, columns: str | None) -> None:
     """Write a starter config from a file's columns."""
     with reporting():
-        from .._analysis.starter import starter_config
         from .._files import write_text
+        from .._jobs.start.starter import starter_config
 
         if output != "-" and Path(output).exists():
             raise peakweight.InputError(f"{output}: already exists; choose another name with -o")

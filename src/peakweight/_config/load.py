@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import re
 from collections.abc import Mapping
@@ -11,12 +12,36 @@ from typing import Any
 import pydantic
 import yaml
 
-from .._base import InputError, suggestion
-from .._files import PathLike, read_text
+from .._base import InputError, Json, suggestion
+from .._files import PathLike, jsonable, read_text
+from .channels import require_distinct_parameters, whole_configs
 from .schema import Config, Section
 
 ConfigLike = PathLike | Mapping[str, Any]
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 1_000_000, 20, 200_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A whole Config for each channel. Without `channels` there is one, whose name is "".
+
+    `folder` is where relative paths start, and `written` is the config as the user gave it.
+    """
+
+    channels: dict[str, Config]
+    folder: Path
+    title: str
+    seed: int
+    written: Json
+
+    @property
+    def shared(self) -> Config:
+        """Any channel's, for the keys that all of them share."""
+        return next(iter(self.channels.values()))
+
+    @property
+    def synthetic(self) -> bool:
+        return any(config.synthetic for config in self.channels.values())
 
 
 class _Loader(yaml.SafeLoader):
@@ -80,7 +105,7 @@ def _parse(text: str) -> Any:
     return documents[0]
 
 
-def _describe(errors: list[Any], given: Any) -> str:
+def _describe(errors: list[Any], given: Any, prefix: str = "") -> str:
     every_key = {key for model in _sections(Section) for key in model.model_fields}
     found: dict[str, str] = {}
     # A misspelt key also shows up as a missing one: name the cause first.
@@ -107,7 +132,8 @@ def _describe(errors: list[Any], given: Any) -> str:
         else:
             problem = f"{error['msg'].removeprefix('Input ')}, not {str(error['input'])[:60]!r}"
         found.setdefault(path.lstrip("."), problem)
-    lines = [f"{path}: {problem}" if path else problem for path, problem in found.items()]
+    named = ((".".join(filter(None, [prefix, path])), problem) for path, problem in found.items())
+    lines = [f"{path}: {problem}" if path else problem for path, problem in named]
     return "\n  ".join(lines[:10])
 
 
@@ -115,17 +141,35 @@ def _sections(base: type[Section]) -> list[type[Section]]:
     return [model for child in base.__subclasses__() for model in (child, *_sections(child))]
 
 
-def load_config(source: ConfigLike) -> tuple[Config, Path]:
-    """The config, and the folder that its relative paths start from."""
+def _validated(given: Any, prefix: str = "") -> Config:
+    try:
+        return Config.model_validate(given)
+    except pydantic.ValidationError as error:
+        raise InputError(_describe(error.errors(), given, prefix)) from None
+
+
+def _setup(given: Any, folder: Path) -> Setup:
+    if not isinstance(given, dict) or given.get("channels") is None:
+        config = _validated(given)
+        written = config.model_dump(mode="json", exclude_unset=True)
+        return Setup({"": config}, folder, config.title, config.seed, written)
+    if unknown := [key for key in given if key not in Config.model_fields]:
+        _validated({unknown[0]: None, **next(iter(whole_configs(given).values()))})
+    channels = {n: _validated(c, f"channels.{n}") for n, c in whole_configs(given).items()}
+    require_distinct_parameters(channels)
+    # A channel may have a title and a seed of its own, so the analysis takes the top level's.
+    first = next(iter(channels.values())).model_dump(exclude_unset=True)
+    top = _validated(first | {key: given.get(key) for key in ("title", "seed")})
+    return Setup(channels, folder, top.title, top.seed, jsonable(given))
+
+
+def load_config(source: ConfigLike) -> Setup:
     if isinstance(source, str | os.PathLike):
         name, folder, text = str(source), Path(source).parent, read_text(source, MAX_BYTES)
     else:
         name, folder, text = "config", Path(), None
     try:
-        given = _paths_as_text(source) if text is None else _parse(text)
-        return Config.model_validate(given), folder.absolute()
-    except pydantic.ValidationError as error:
-        raise InputError(f"{name}: {_describe(error.errors(), given)}") from None
+        return _setup(_paths_as_text(source) if text is None else _parse(text), folder.absolute())
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 

@@ -18,7 +18,7 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _named_cuts(value: Any) -> Any:
+def named_cuts(value: Any) -> Any:
     if isinstance(value, dict):
         return value
     return {} if value is None else {str(cut): cut for cut in _listed(value)}
@@ -32,7 +32,7 @@ def _not_boolean(value: Any) -> Any:
 
 Text = Annotated[str, BeforeValidator(_text)]
 Names = Annotated[list[Text], BeforeValidator(_listed)]
-Cuts = Annotated[dict[Text, Text], BeforeValidator(_named_cuts)]
+Cuts = Annotated[dict[Text, Text], BeforeValidator(named_cuts)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -151,6 +151,11 @@ class Weight(Section):
         return self
 
     @property
+    def shown(self) -> list[str]:
+        """The inputs without the region, for figures and checks."""
+        return [self.expression] if self.expression else self.variables
+
+    @property
     def inputs(self) -> list[str]:
         """The expressions that the weight is a function of. The region comes last."""
         if self.expression:
@@ -226,6 +231,7 @@ class Checks(Section):
     correlations: Fraction = 0.3
     asymptotics: Positive = 0.3
     agreement: Positive = 3
+    channel_compatibility: Fraction = 0.01
 
 
 class Search(Section):
@@ -261,6 +267,8 @@ class Config(Section):
     labels: dict[str, Text] = {}
     cache: bool | str = True
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    # Resolved as the config is loaded: each channel then has a whole Config of its own.
+    channels: None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

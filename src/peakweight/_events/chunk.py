@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,6 +46,12 @@ class Chunk:
         self._size = len(self.rows)
         # For a collection: positions of its kept objects in order, and their count in each event.
         self._kept: dict[str, tuple[Array, Array]] = {}
+
+    def fresh(self) -> Chunk:
+        """A chunk to select from, which shares the unpacked columns of this untouched one."""
+        twin = copy.copy(self)
+        twin.undecided, twin._kept = self.undecided.copy(), {}
+        return twin
 
     def keep(self, verdict: Array) -> None:
         """Drop the events that fail. One whose verdict is NaN stays, marked as undecided."""

@@ -5,24 +5,40 @@ from __future__ import annotations
 import dataclasses
 import glob
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable
 from pathlib import Path
 
 import fsspec
 
 from .._base import InputError, suggestion
+from .._config.schema import Source
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What a config says of how to read a file."""
+
+    tree: str | None = None
+    columns: tuple[str, ...] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class File:
-    """`stamp` changes whenever the content does, and is None where that cannot be told."""
+    """Two are equal if they are one file read in one way, however its path is spelt.
 
-    path: str
+    `stamp` changes whenever the content does, and is None where that cannot be told.
+    """
+
+    identity: Hashable
+    path: str = dataclasses.field(compare=False)
     size: int
     stamp: str | None
+    layout: Layout = dataclasses.field(default_factory=Layout)
 
 
-def _local(pattern: str, folder: Path) -> list[tuple[object, File]]:
+def _local(pattern: str, folder: Path) -> list[File]:
     given = os.path.expanduser(pattern)
     path = folder / given
     matches = (
@@ -33,17 +49,17 @@ def _local(pattern: str, folder: Path) -> list[tuple[object, File]]:
     if not matches:
         nearby = os.listdir(path.parent) if path.parent.is_dir() else []
         raise InputError(f"no such file: {path}.{suggestion(path.name, nearby)}")
-    found: list[tuple[object, File]] = []
+    found: list[File] = []
     for match in matches:
         if not match.is_file():
             raise InputError(f"{match} is not a file; for a folder, use a glob such as '*.root'")
         stat = match.stat()
         stamp = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
-        found.append(((stat.st_dev, stat.st_ino), File(str(match), stat.st_size, stamp)))
+        found.append(File((stat.st_dev, stat.st_ino), str(match), stat.st_size, stamp))
     return found
 
 
-def _remote(pattern: str) -> list[tuple[object, File]]:
+def _remote(pattern: str) -> list[File]:
     # Chained and indirect protocols take options from the file itself, and some load code.
     if "::" in pattern or pattern.split("://")[0] in ("reference", "dask", "jupyter", "jlab"):
         raise InputError(f"{pattern}: give a direct URL of the file")
@@ -56,30 +72,31 @@ def _remote(pattern: str) -> list[tuple[object, File]]:
     if not paths:
         raise InputError(f"no such file: {pattern}")
     prefix = pattern[: pattern.rfind(path)] if path in pattern else ""
-    found: list[tuple[object, File]] = []
+    found: list[File] = []
     for name, info in zip(paths, details, strict=True):
         url = pattern if name == path else prefix + name
         marks = [
             info[key] for key in ("ETag", "mtime", "LastModified", "Last-Modified") if key in info
         ]
         stamp = f"{info.get('size')} {marks}" if marks else None
-        found.append((url, File(url, info.get("size") or 0, stamp)))
+        found.append(File(url, url, info.get("size") or 0, stamp))
     return found
 
 
-def find_files(patterns: Sequence[str], folder: Path, sample: str) -> list[File]:
-    if not patterns:
+def find_files(source: Source, folder: Path, sample: str) -> list[File]:
+    if not source.files:
         raise InputError(f"{sample}.files: is missing")
-    found: dict[object, File] = {}
+    layout = Layout(source.tree, tuple(source.columns or ()), source.delimiter, source.decimal)
+    found: dict[File, None] = {}
     try:
-        for pattern in patterns:
+        for pattern in source.files:
             pattern = pattern.removeprefix("file://")
-            for identity, file in _remote(pattern) if "://" in pattern else _local(pattern, folder):
-                if identity in found:
+            for match in _remote(pattern) if "://" in pattern else _local(pattern, folder):
+                if (file := dataclasses.replace(match, layout=layout)) in found:
                     raise InputError(
                         f"{file.path} is listed twice, so its events would count twice"
                     )
-                found[identity] = file
+                found[file] = None
     except (InputError, OSError) as error:
         raise InputError(f"{sample}.files: {error}") from None
-    return list(found.values())
+    return list(found)

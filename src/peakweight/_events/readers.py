@@ -14,7 +14,7 @@ import pyarrow.parquet
 import uproot
 
 from .._base import InputError, suggestion
-from .._config.schema import Source
+from .inventory import Layout
 from .text import TextReader
 
 _CHUNK = 250_000
@@ -40,16 +40,16 @@ def _spans(boundaries: Sequence[int], part: int, parts: int) -> list[tuple[int, 
 
 
 class _RootReader:
-    def __init__(self, file: Any, source: Source) -> None:
+    def __init__(self, file: Any, layout: Layout) -> None:
         kinds = file.classnames(cycle=False)
         trees = [
             name
             for name, kind in kinds.items()
             if kind.startswith(("TTree", "TNtuple", "ROOT::RNTuple"))
         ]
-        name = source.tree or (trees[0] if len(trees) == 1 else "Events")
+        name = layout.tree or (trees[0] if len(trees) == 1 else "Events")
         if name.split(";")[0] not in trees:
-            problem = f"has no tree '{name}'." if source.tree else "needs `tree:`."
+            problem = f"has no tree '{name}'." if layout.tree else "needs `tree:`."
             raise InputError(
                 f"{problem}{suggestion(name, trees)} It holds: {', '.join(trees) or 'none'}"
             )
@@ -121,7 +121,7 @@ def _access(path: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def open_reader(path: str, source: Source) -> Iterator[Reader]:
+def open_reader(path: str, layout: Layout) -> Iterator[Reader]:
     """A reader chosen by the file's first bytes. Any failure inside the block names the file."""
     try:
         files, name = fsspec.core.url_to_fs(path)
@@ -133,11 +133,11 @@ def open_reader(path: str, source: Source) -> Iterator[Reader]:
                 with uproot.open({path: None}, array_cache=None, **_access(path)) as file:
                     if file.file.fEND > files.size(name):
                         raise InputError("is truncated: it is shorter than its header says")
-                    yield _RootReader(file, source)
+                    yield _RootReader(file, layout)
             elif path.endswith((".root", ".parquet")):
                 raise InputError("is empty or damaged: it does not start as such a file does")
             else:
-                yield TextReader(path, source)
+                yield TextReader(path, layout)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except MemoryError:

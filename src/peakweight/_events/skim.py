@@ -3,32 +3,53 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+import json
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base import Array, InputError, suggestion
-from .._config.schema import Objects, Source
+from .._base import Array, InputError, naming, suggestion
+from .._config.schema import Objects
 from .certified import COLUMNS, is_certified
 from .chunk import Chunk
 from .expression import Evaluator, Scope, split_leaf
 from .functions import both, either
+from .inventory import File
 from .readers import Reader, open_reader
 
-UNDECIDED = "(undecided)"
+# Columns of our own: whether a cut met a NaN, and the event's row in its file.
+UNDECIDED, ROW = "(undecided)", "(row)"
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """What to keep of a sample. The cuts apply in the order of these fields."""
 
-    source: Source
     scope: Scope
     certified: list[list[int]] | None
     triggers: list[str]
     objects: dict[str, Objects]
     cuts: list[tuple[str, str]]
     leaves: list[str]
+    numbered: bool = False
+    channel: str = ""
+
+    @property
+    def kept(self) -> list[str]:
+        return [*self.leaves, UNDECIDED, *[ROW] * self.numbered]
+
+    @functools.cached_property
+    def selection_key(self) -> str:
+        """The same for recipes that keep the same events."""
+        objects = [(name, objects.model_dump()) for name, objects in self.objects.items()]
+        definitions = self.scope.reach(self.selecting)[1]
+        return json.dumps([self.certified, self.triggers, objects, self.selecting, definitions])
+
+    def serving(self, other: Recipe) -> Recipe:
+        """This recipe, keeping the columns of another with the same selection too."""
+        leaves, numbered = sorted({*self.leaves, *other.leaves}), self.numbered or other.numbered
+        return dataclasses.replace(self, leaves=leaves, numbered=numbered)
 
     @property
     def selecting(self) -> list[str]:
@@ -58,7 +79,9 @@ class Skim:
 
 def joined(skims: list[Skim]) -> Skim:
     """The skims of one file's slices as one. They are emptied, to hold each column only once."""
-    names = list(skims[0].columns)
+    names, first = list(skims[0].columns), 0
+    for part in skims if ROW in names else ():
+        part.columns[ROW], first = part.columns[ROW] + first, first + part.cutflow[0]
     columns = {name: np.concatenate([s.columns.pop(name) for s in skims]) for name in names}
     return Skim(columns, np.sum([s.cutflow for s in skims], axis=0).tolist(), skims[0].triggers)
 
@@ -97,25 +120,39 @@ def _select(chunk: Chunk, recipe: Recipe, triggers: list[str]) -> Skim:
         cutflow.append(int(np.count_nonzero(verdict)))
     chunk.keep(verdict)
     columns = {leaf: chunk.leaf(leaf) for leaf in recipe.leaves}
-    return Skim({**columns, UNDECIDED: chunk.undecided[chunk.rows]}, cutflow, triggers)
+    columns |= {UNDECIDED: chunk.undecided[chunk.rows], ROW: chunk.rows}
+    return Skim({name: columns[name] for name in recipe.kept}, cutflow, triggers)
 
 
-def skim(reader: Reader, recipe: Recipe, part: int = 0, parts: int = 1) -> Skim:
+def _needs(reader: Reader, recipe: Recipe) -> tuple[list[str], list[str]]:
+    """The recipe's trigger paths that the file has, and all the columns to read for it."""
     triggers = [name for name in recipe.triggers if name in reader.columns]
     if recipe.triggers and not triggers:
         hint = suggestion(recipe.triggers[0], reader.columns)
         raise InputError(f"has none of the paths in `triggers`.{hint}")
     leaves = {*recipe.leaves, *triggers, *recipe.scope.reach(recipe.selecting)[0]}
     leaves.update(COLUMNS if recipe.certified is not None else ())
-    names = columns_behind(leaves, reader, recipe.scope.chains)
-    # The narrowest type, so that joining does not widen the real columns.
-    nothing = dict.fromkeys([*recipe.leaves, UNDECIDED], np.zeros(0, dtype=bool))
-    skims = [Skim(nothing, [0] * len(recipe.steps), triggers)]
-    skims += (_select(Chunk(a), recipe, triggers) for a in reader.chunks(names, part, parts))
-    return joined(skims)
+    return triggers, columns_behind(leaves, reader, recipe.scope.chains)
 
 
-def skim_slice(task: tuple[str, Recipe, int, int]) -> Skim:
-    path, recipe, part, parts = task
-    with open_reader(path, recipe.source) as reader:
-        return skim(reader, recipe, part, parts)
+def skim(reader: Reader, recipes: Sequence[Recipe], part: int = 0, parts: int = 1) -> list[Skim]:
+    """Each recipe's skim of one slice of the events, which is read once."""
+    names, found = set[str](), []
+    for recipe in recipes:
+        with naming(recipe.channel):
+            triggers, columns = _needs(reader, recipe)
+        names.update(columns)
+        # The narrowest type, so that joining does not widen the real columns.
+        nothing = dict.fromkeys(recipe.kept, np.zeros(0, dtype=bool))
+        found.append([Skim(nothing, [0] * len(recipe.steps), triggers)])
+    for chunk in map(Chunk, reader.chunks(sorted(names), part, parts)):
+        for recipe, own in zip(recipes, found, strict=True):
+            with naming(recipe.channel):
+                own.append(_select(chunk.fresh(), recipe, own[0].triggers))
+    return list(map(joined, found))
+
+
+def skim_slice(task: tuple[File, list[Recipe], int, int]) -> list[Skim]:
+    file, recipes, part, parts = task
+    with open_reader(file.path, file.layout) as reader:
+        return skim(reader, recipes, part, parts)

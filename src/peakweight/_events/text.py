@@ -18,8 +18,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from .._base import InputError
-from .._config.schema import Source
 from .._files import encoding_of
+from .inventory import Layout
 
 _SAMPLE_LINES, _LONGEST_LINE, _BLOCK = 1000, 1 << 20, 1 << 23
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)|true|false", re.I)
@@ -49,7 +49,7 @@ def _guess_delimiter(rows: Sequence[str]) -> str:
 
 
 class TextReader:
-    def __init__(self, path: str, source: Source) -> None:
+    def __init__(self, path: str, layout: Layout) -> None:
         self._path = path
         with self._open() as file:
             lines = list(
@@ -60,9 +60,9 @@ class TextReader:
         rows = {
             i: line for i, line in enumerate(lines) if not _NO_DATA.match(line.rstrip("\n") + "\n")
         }
-        if not rows and not source.columns:
+        if not rows and not layout.columns:
             raise InputError("is empty: it has not even a header row")
-        self._delimiter = source.delimiter or _guess_delimiter(list(rows.values()))
+        self._delimiter = layout.delimiter or _guess_delimiter(list(rows.values()))
         cells = {i: _fields(row, self._delimiter) for i, row in rows.items()}
         data = {i: row for i, row in cells.items() if _numbers_in(row)}
         widths = collections.Counter(map(len, data.values()))
@@ -77,7 +77,7 @@ class TextReader:
             len(lines),
         )
         header = self._header(lines[: self._skip], width)
-        self.columns = list(source.columns or (header[1] if header else ()))
+        self.columns = list(layout.columns or (header[1] if header else ()))
         if not self.columns:
             raise InputError("has no header row above its numbers; name them with `columns:`")
         if any(
@@ -87,10 +87,10 @@ class TextReader:
             self._skip = header[0] + 1 if header else min(data)
         self._width = width or len(self.columns)
         spare = [row[len(self.columns) :] for i, row in data.items() if i >= self._skip]
-        if len(self.columns) > self._width or (source.columns and any(map(any, spare))):
+        if len(self.columns) > self._width or (layout.columns and any(map(any, spare))):
             raise InputError(f"has {self._width} columns, but {len(self.columns)} names for them")
         numbers = [cell for i, row in data.items() if i >= self._skip for cell in row]
-        self._decimal = source.decimal or self._guess_decimal(numbers)
+        self._decimal = layout.decimal or self._guess_decimal(numbers)
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[IO[str]]:

@@ -1,21 +1,21 @@
-"""Yields, significances and limits from the batched fitter, for scans and pseudo-experiments."""
+"""Yields and significances from the batched fitter, for scans and pseudo-experiments."""
 
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, optimize, special
+from scipy import special
 
-from .._base import Array, FitError
+from .._base import Array
 from .._model.kernel import Kernel
-from .._model.newton import fit_one, minimise
+from .newton import fit_one, minimise
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.
 _BLOCK = 100_000
 # In -ln L. One more Newton step follows it, and leaves a few thousandths of a sigma.
 _TOLERANCE = 1e-3
-_BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +25,14 @@ class Estimates:
     mu: Array
     error: Array
     z: Array
+
+
+class Signed(NamedTuple):
+    """mu, its error and the signed significance of one dataset."""
+
+    mu: float
+    error: float
+    z: float
 
 
 def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:
@@ -86,12 +94,12 @@ class Fitter:
         return Estimates(*found)
 
 
-def estimate_one(kernel: Kernel, y: Array) -> tuple[float, float, float]:
-    """mu, its error and the signed significance of one spectrum, or FitError."""
+def estimate_one(kernel: Kernel, y: Array) -> Signed:
+    """The free and the mu = 0 fit of one spectrum, or FitError."""
     free, null = fit_one(kernel, y), fit_one(kernel, y, poi=0.0)
     mu = float(free.pars[kernel.poi, 0])
     z = np.sign(mu) * np.sqrt(2 * max(null.nll[0] - free.nll[0], 0))
-    return mu, float(free.poi_error[0]), float(z)
+    return Signed(mu, float(free.poi_error[0]), float(z))
 
 
 def goodness_of_fit(kernel: Kernel, y: Array) -> float:
@@ -102,16 +110,12 @@ def goodness_of_fit(kernel: Kernel, y: Array) -> float:
 
 def expectation(kernel: Kernel, mu: float) -> tuple[Array, Array]:
     """The nominal mean and variance of every bin, at this signal strength."""
-    pars = kernel.inits.copy()
-    pars[kernel.poi] = mu
-    return kernel.moments(pars)
+    return kernel.moments(kernel.at(mu))
 
 
 def influence(kernel: Kernel, mu: float) -> Array:
     """d mu-hat / d y_j: the fit as a linear estimator, near the nominal model at this mu."""
-    pars = kernel.inits.copy()
-    pars[kernel.poi] = mu
-    return np.asarray(_response(kernel, pars, kernel.fixed)[0][kernel.poi])
+    return np.asarray(_response(kernel, kernel.at(mu), kernel.fixed)[0][kernel.poi])
 
 
 def statistical_share(kernel: Kernel, y: Array) -> float:
@@ -119,61 +123,3 @@ def statistical_share(kernel: Kernel, y: Array) -> float:
     free = fit_one(kernel, y)
     held = fit_one(kernel, y, start=free.pars, hold=kernel.constrained)
     return min(float(held.poi_error[0] / free.poi_error[0]), 1.0)
-
-
-def _log_cls(root_q: Array, root_asimov: Array) -> Array:
-    """Asymptotic ln CLs for the q-tilde statistic (Cowan et al., arXiv:1007.1727)."""
-    beyond = (root_q**2 - root_asimov**2) / (2 * np.maximum(root_asimov, 1e-12))
-    t = np.where(root_q <= root_asimov, root_q - root_asimov, beyond)
-    return np.asarray(special.log_ndtr(-t - root_asimov) - special.log_ndtr(-t))
-
-
-class Exclusion:
-    """CLs against mu for one spectrum, by the recipe of `pyhf.infer.hypotest` with q-tilde."""
-
-    def __init__(self, kernel: Kernel, y: Array) -> None:
-        self._kernel, self._y = kernel, y
-        free, self._null = fit_one(kernel, y), fit_one(kernel, y, poi=0.0)
-        self._mu = max(float(free.pars[kernel.poi, 0]), 0.0)
-        self._error = float(free.poi_error[0])
-        self._least = free.nll[0] if self._mu > 0 else self._null.nll[0]
-        self._asimov = kernel.moments(self._null.pars[:, 0])[0]
-        self._asimov_aux = np.where(kernel.constrained[:, None], self._null.pars, 0.0)
-
-    def _profile(self, y: Array, mu: Array, aux: Array | None) -> Array:
-        counts = self._kernel.counts(np.repeat(y[:, None], len(mu), axis=1))
-        return minimise(self._kernel, counts, aux=aux, start=self._null.pars, poi=mu).checked().nll
-
-    def _roots(self, mu: Array) -> tuple[Array, Array]:
-        q = 2 * (self._profile(self._y, mu, None) - self._least) * (mu > self._mu)
-        asimov = self._profile(self._asimov, np.append(0.0, mu), self._asimov_aux)
-        return np.sqrt(q.clip(0)), np.sqrt(2 * (asimov[1:] - asimov[0]).clip(0))
-
-    def cls(self, mu: float) -> float:
-        return float(np.exp(_log_cls(*self._roots(np.array([mu])))[0]))
-
-    def limits(self, confidence_level: float = 0.95) -> tuple[float, Array]:
-        """The observed upper limit on mu, and the expected ones from -2 to +2 sigma."""
-        alpha = 1 - confidence_level
-        needed = -special.ndtri(alpha * special.ndtr(-_BANDS)) - _BANDS
-        steps, reach = np.linspace(0, 1, 13)[1:] ** 1.5, 4.5 * self._error
-        for _ in range(12):
-            # One grid for the expected limits, and one above the fitted value for the observed.
-            mu = np.unique(np.append(reach * steps, self._mu + reach * steps))
-            root_q, root_asimov = self._roots(mu)
-            excess = _log_cls(root_q, root_asimov) - np.log(alpha)
-            if root_asimov[-1] > needed[-1] and excess[-1] < 0:
-                break
-            reach *= 2
-        else:
-            raise FitError("no signal strength is excluded: the systematics are too large")
-        asimov = interpolate.PchipInterpolator(np.append(0, mu), np.append(0, root_asimov))
-        expected = [optimize.brentq(lambda m, n=n: asimov(m) - n, 0, mu[-1]) for n in needed]
-        above = mu > self._mu
-        curve = interpolate.PchipInterpolator(
-            np.append(self._mu, mu[above]), np.append(0, root_q[above])
-        )
-        observed = optimize.brentq(
-            lambda m: _log_cls(curve(m), asimov(m)) - np.log(alpha), self._mu, mu[-1]
-        )
-        return float(observed), np.array(expected)

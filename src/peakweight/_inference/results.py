@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from .._base import Json
 from .._files import jsonable
@@ -16,6 +16,25 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.4g}"
     digits = max(0, 2 - math.floor(math.log10(error * 2.8)))
     return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+class Estimate(TypedDict):
+    """One fitted parameter. Callers index it by key, so it stays a mapping."""
+
+    value: float
+    error: float
+    minos: NotRequired[tuple[float, float]]
+
+
+class Impact(TypedDict):
+    """A nuisance parameter's fit, and how mu moves when it is held one error up or down."""
+
+    bestfit: float
+    uncertainty: float
+    prefit_up: float
+    prefit_down: float
+    postfit_up: float
+    postfit_down: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +58,7 @@ class Fit(_Result):
     n_signal_error: float | None
     twice_nll: float
     goodness_of_fit: float | None
-    parameters: dict[str, Json] = dataclasses.field(repr=False)
+    parameters: dict[str, Estimate] = dataclasses.field(repr=False)
     correlations: list[list[float]] = dataclasses.field(repr=False)
 
 
@@ -75,4 +94,4 @@ class Scan(_Result):
 class Ranking(_Result):
     """Each nuisance parameter's pull and its impact on mu, largest first."""
 
-    parameters: dict[str, Json]
+    parameters: dict[str, Impact]

@@ -7,7 +7,7 @@ import io
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import cabinetry
 import numpy as np
@@ -16,11 +16,11 @@ from scipy import special
 
 from .._base import FitError, InputError, Json, suggestion, warn
 from .._model.kernel import Kernel
-from .._model.newton import minimise
-from .._model.spec import events_per_mu, is_exported, is_native
+from .._model.pdf import model_of, warn_of_negative_bins
+from .._model.spec import Spec
 from .._model.terms import NotBatchable
-from .._model.workspace import Workspace, WorkspaceLike, model_and_data
-from .results import Fit, Limit, Ranking, Scan, Significance
+from .newton import minimise
+from .results import Estimate, Fit, Impact, Limit, Ranking, Scan, Significance
 
 # Past this, cabinetry's p-value underflows and its significance comes out infinite.
 _LARGEST_Z = 35.0
@@ -29,18 +29,21 @@ _LARGEST_Z = 35.0
 class Session:
     """One workspace's model and data. Each call leaves pyhf's backend as it found it."""
 
-    def __init__(self, workspace: WorkspaceLike, *, asimov: bool = False) -> None:
-        self.workspace = workspace if isinstance(workspace, Workspace) else Workspace(workspace)
-        self.model, self.data = model_and_data(self.workspace, asimov=asimov)
-        self.events = events_per_mu(self.workspace)
+    def __init__(self, spec: Spec, *, asimov: bool = False) -> None:
+        self.spec, self.model, self.events = spec, model_of(spec), spec.events_per_mu
         config = self.model.config
+        if asimov:
+            self.data = cabinetry.model_utils.asimov_data(self.model)
+        else:
+            self.data = [*spec.observed.tolist(), *config.auxdata]
+            warn_of_negative_bins(spec)
         self._poi, self._bounds = config.poi_index, list(config.suggested_bounds())
         for name, init, (low, high) in zip(
             config.par_names, config.suggested_init(), self._bounds, strict=True
         ):
             if not low <= init <= high:
                 raise InputError(f"$.measurements[0].config: '{name}' starts outside its bounds")
-        self._native = is_native(self.workspace)
+        self._native = spec.is_native
         # Minuit's default stops up to 0.02 sigma short. Ordinary workspaces keep it, as stock.
         self._options: Json = {"tolerance": 1e-3} if self._native else {}
 
@@ -77,7 +80,7 @@ class Session:
         config = self.model.config
         start = np.array(config.suggested_init(), dtype=float)
         with contextlib.suppress(NotBatchable):
-            kernel = Kernel(self.workspace) if self._native and self._poi is not None else None
+            kernel = Kernel(self.spec) if self._native and self._poi is not None else None
             if kernel is not None:
                 y = np.array(self.data[: config.nmaindata])
                 found = minimise(kernel, kernel.counts(y[:, None]), poi=mu)
@@ -112,7 +115,7 @@ class Session:
         for name in minos:
             self._require_parameter(name)
         raw = self._minimum(minos=list(minos) or None, goodness_of_fit=goodness_of_fit)
-        parameters = {}
+        parameters: dict[str, Estimate] = {}
         for name, value, error, (low, high) in zip(
             raw.labels, raw.bestfit, raw.uncertainty, self._bounds, strict=True
         ):
@@ -188,7 +191,7 @@ class Session:
         if not 0.5 < confidence_level < 1:
             raise InputError("confidence_level: must lie between 0.5 and 1")
         raw = None
-        ours = self._native or is_exported(self.workspace)
+        ours = self._native or self.spec.is_exported
         if not ours:  # exactly what stock cabinetry gives, wherever that works
             with contextlib.suppress(ValueError, FitError), self._fitting():
                 raw = cabinetry.fit.limit(
@@ -250,9 +253,13 @@ class Session:
             raw = cabinetry.fit.ranking(
                 self.model, self.data, fit_results=best, init_pars=self._start(), **self._options
             )
-        keys = ("bestfit", "uncertainty", "prefit_up", "prefit_down", "postfit_up", "postfit_down")
         order = np.argsort(-np.maximum(np.abs(raw.postfit_up), np.abs(raw.postfit_down)))
-        parameters = {raw.labels[i]: {k: float(getattr(raw, k)[i]) for k in keys} for i in order}
+        parameters = {
+            raw.labels[i]: cast(
+                Impact, {k: float(getattr(raw, k)[i]) for k in Impact.__annotations__}
+            )
+            for i in order
+        }
         return Ranking(parameters, raw=raw)
 
     def prediction(self, fit: Fit | None = None) -> Any:
@@ -261,26 +268,3 @@ class Session:
             return cabinetry.model_utils.prediction(
                 self.model, fit_results=fit.raw if fit else None
             )
-
-
-def fit(
-    workspace: WorkspaceLike,
-    *,
-    asimov: bool = False,
-    minos: Sequence[str] = (),
-    goodness_of_fit: bool = False,
-) -> Fit:
-    """`cabinetry.fit.fit` on a native or ordinary workspace, with the yield in events too."""
-    return Session(workspace, asimov=asimov).fit(minos=minos, goodness_of_fit=goodness_of_fit)
-
-
-def significance(workspace: WorkspaceLike, *, asimov: bool = False) -> Significance:
-    """`cabinetry.fit.significance`, kept finite where the p-value underflows."""
-    return Session(workspace, asimov=asimov).significance()
-
-
-def limit(
-    workspace: WorkspaceLike, *, asimov: bool = False, confidence_level: float = 0.95
-) -> Limit:
-    """`cabinetry.fit.limit`, with a bracket found for it and the limits in events too."""
-    return Session(workspace, asimov=asimov).limit(confidence_level=confidence_level)

@@ -1,1 +1,1 @@
-"""Workspaces and their likelihood. Knows histograms, never events."""
+"""A workspace as typed objects, and its likelihood. It knows nothing of events or of fitting."""

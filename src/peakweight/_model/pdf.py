@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-import copy
+import dataclasses
 import functools
 from typing import Any
 
 import numpy as np
 import pyhf
 
-from .._base import Array, InputError, Json, warn
-from .kernel import WALL, Kernel
+from .._base import Array, InputError, Json, suggestion, warn
+from .codec import read_spec, write_spec
+from .costs import FLOOR, WALL, stretch
+from .kernel import Kernel
 from .modifiers import MODIFIER_SET
-from .spec import (
-    FLOOR,
-    anchor_count,
-    bins_in,
-    channels_of,
-    is_gaussian,
-    moment_of,
-    scale_and_shift,
-    stretch,
+from .spec import HistoSys, Modifier, PyhfOnly, Sample, Spec
+from .terms import NotBatchable
+
+PYHF_ERRORS = (
+    pyhf.exceptions.InvalidModel,
+    pyhf.exceptions.InvalidModifier,
+    pyhf.exceptions.InvalidNameReuse,
+    pyhf.exceptions.InvalidMeasurement,
+    pyhf.exceptions.InvalidWorkspaceOperation,
 )
-from .terms import NotBatchable, histosys_t2
 
 
 def _saturated(y: Any) -> Any:
@@ -30,6 +31,21 @@ def _saturated(y: Any) -> Any:
     tensorlib, _ = pyhf.get_backend()
     y = tensorlib.where(y > 0, y, 0 * y)
     return tensorlib.poisson_logpdf(y, y)
+
+
+def _of_variance(sample: Sample) -> Sample:
+    """The sample with t2 in place of t1, and the same modifiers acting on that."""
+    mean, variance = sample.mean, sample.variance
+    ratio = np.divide(variance, mean, out=np.ones_like(mean), where=mean != 0)
+
+    def moved(modifier: Modifier) -> Modifier:
+        if isinstance(modifier, HistoSys):
+            return HistoSys(modifier.name, *sample.varied_t2(modifier))
+        if isinstance(modifier, PyhfOnly) and modifier.errors is not None:
+            return dataclasses.replace(modifier, errors=modifier.errors * ratio)
+        return modifier
+
+    return dataclasses.replace(sample, mean=variance, modifiers=tuple(map(moved, sample.modifiers)))
 
 
 class _Spectrum:
@@ -81,36 +97,29 @@ class Model(pyhf.Model):
             raise InputError(f"the {pyhf.tensorlib.name} backend is unsupported: use numpy or jax")
         self._options = {"modifier_set": MODIFIER_SET, "validate": False, **options}
         super().__init__(spec, batch_size=batch_size, **self._options)
-        channels = channels_of(self.spec)
+        self._parts = read_spec(self.spec)
+        regions = self._parts.in_order
         self._constants = np.hstack(
-            [(*scale_and_shift(c), np.maximum(anchor_count(c), FLOOR)) for c in channels]
+            [(r.scale, r.shift, np.maximum(r.anchor_count, FLOOR)) for r in regions]
         )
-        self._gaussian = np.concatenate([[is_gaussian(c)] * bins_in(c) for c in channels])
+        self._gaussian = np.concatenate([[r.is_gaussian] * len(r.y) for r in regions])
         self._prepared: tuple[bytes, Array, Array, float] | None = None
         self._kernel: Kernel | None = None
         if batch_size is None and set(options) <= {"poi_name"}:
             try:
-                self._kernel = Kernel(self.spec)
+                self._kernel = Kernel(self._parts)
             except NotBatchable:
                 return
             self._order = np.array([self.config.par_names.index(n) for n in self._kernel.names])
 
     @functools.cached_property
     def _second_moments(self) -> Any:
-        """The same modifiers acting on t2 in place of t1."""
-        spec = copy.deepcopy(self.spec)
-        for sample in (sample for channel in spec["channels"] for sample in channel["samples"]):
-            t1, t2 = np.array(sample["data"], float), np.array(moment_of(sample)["t2"], float)
-            for modifier in sample["modifiers"]:
-                if modifier["type"] == "histosys":
-                    modifier["data"] = {
-                        f"{side}_data": histosys_t2(sample, modifier, side).tolist()
-                        for side in ("hi", "lo")
-                    }
-                elif modifier["type"] in ("staterror", "shapesys"):
-                    ratio = np.divide(t2, t1, out=np.ones_like(t1), where=t1 != 0)
-                    modifier["data"] = (modifier["data"] * ratio).tolist()
-            sample["data"] = t2.tolist()
+        regions = (
+            dataclasses.replace(region, samples=tuple(map(_of_variance, region.samples)))
+            for region in self._parts.regions
+        )
+        channels = write_spec(Spec(tuple(regions), ()))["channels"]
+        spec = {**self.spec, "channels": channels}
         return pyhf.Model(spec, batch_size=self.batch_size, **self._options).main_model
 
     def variance(self, pars: Any) -> Any:
@@ -152,3 +161,34 @@ class Model(pyhf.Model):
             prepared = self._prepared = data.tobytes(), kernel.counts(y[:, None]), aux, constant
         _, counts, aux, constant = prepared
         return constant - kernel.objective(pars[self._order, None], counts, aux, slopes=False)[0]
+
+
+def pyhf_model(channels: list[Json], config: Json, **options: Any) -> pyhf.Model:
+    """The model of a workspace's channels and a measurement's config. Ordinary ones are stock."""
+    poi = options.setdefault("poi_name", config["poi"])
+    names = {m["name"] for c in channels for s in c["samples"] for m in s["modifiers"]}
+    if poi and poi.split("[")[0] not in names:
+        raise InputError(
+            f"$.measurements[0].config.poi: no sample has a modifier named '{poi}'."
+            + suggestion(poi, names)
+        )
+    kind = Model if any("weighted" in channel for channel in channels) else pyhf.Model
+    try:
+        return kind({"channels": channels, "parameters": config["parameters"]}, **options)
+    except PYHF_ERRORS as error:
+        raise InputError(f"workspace: $.channels or $.measurements: {error}") from None
+
+
+def model_of(spec: Spec) -> pyhf.Model:
+    stored = write_spec(spec)
+    return pyhf_model(stored["channels"], stored["measurements"][0]["config"])
+
+
+def warn_of_negative_bins(spec: Spec) -> None:
+    """Where y + c < 0, a Poisson form cannot be taken at its word."""
+    poisson = (r for r in spec.regions if r.weighting and not r.is_gaussian)
+    if count := sum(int(np.sum(r.y + r.shift < -1e-9)) for r in poisson):
+        warn(
+            f"{count} bins hold so few effective events that the shifted count is negative, which "
+            "weakens the asymptotic formulae. Use wider bins, a tempered or log weight, or toys"
+        )

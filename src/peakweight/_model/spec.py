@@ -1,122 +1,233 @@
-"""Reading the parts of a workspace's JSON: channels, moments and the shifted-Poisson constants."""
+"""What a workspace holds, as frozen objects. `codec` reads them from JSON and writes them back.
+
+HistFactory's "channel" is one binned spectrum. It is a Region here, as in cabinetry, because a
+channel of an analysis has one for each of its categories.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
-from .._base import Array, Json
+from .._base import Array
 
-VERSION_KEY = "peakweight_version"
-VERSION = 1
 SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
 POI, KAPPA = "mu", "kappa_S"
-# A rate below this is unphysical.
-FLOOR = 1e-10
-# Marks a plain workspace, whose bin contents are no longer events.
+# These mark a plain workspace, whose bin contents are no longer events.
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
 
 
-def channels_of(spec: Json) -> list[Json]:
-    """The channels in pyhf's order."""
-    return sorted(spec["channels"], key=lambda channel: channel["name"])
+@dataclasses.dataclass(frozen=True)
+class NormFactor:
+    """A free factor."""
+
+    name: str
 
 
-def bins_in(channel: Json) -> int:
-    return len(channel["samples"][0]["data"])
+@dataclasses.dataclass(frozen=True)
+class NormSys:
+    """A factor of `hi` or `lo` when its constrained parameter is at +1 or -1."""
+
+    name: str
+    hi: float
+    lo: float
 
 
-def modifiers_of(sample: Json, *types: str) -> list[Json]:
-    return [modifier for modifier in sample["modifiers"] if modifier["type"] in types]
+@dataclasses.dataclass(frozen=True, eq=False)
+class HistoSys:
+    """The sample's mean, and optionally its variance, when the parameter is at +1 and -1."""
+
+    name: str
+    hi: Array
+    lo: Array
+    hi_t2: Array | None = None
+    lo_t2: Array | None = None
 
 
-def moment_of(sample: Json) -> Json:
-    """A sample's second moment. In an ordinary channel it equals the first."""
-    found = modifiers_of(sample, "second_moment")
-    return found[0]["data"] if found else {"t2": sample["data"], "anchor": 0.0}
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shape:
+    """The `smooth` modifier: exp(sum theta P) for the `log` link, 1 + sum theta P for `linear`."""
+
+    name: str
+    link: str
+    basis: Array
 
 
-def is_gaussian(channel: Json) -> bool:
-    return bool(channel.get("weighted", {}).get("likelihood") == GAUSSIAN)
+@dataclasses.dataclass(frozen=True, eq=False)
+class PyhfOnly:
+    """A `staterror` or `shapesys` with its `errors`, or a `shapefactor` or `lumi` without."""
+
+    name: str
+    kind: str
+    errors: Array | None = None
 
 
-def is_native(spec: Json) -> bool:
-    return any("weighted" in channel for channel in spec["channels"])
+Modifier = NormFactor | NormSys | HistoSys | Shape | PyhfOnly
+M = TypeVar("M", bound=Modifier)
 
 
-def is_exported(spec: Json) -> bool:
-    """Whether this is the plain form of a native workspace."""
-    names = [sample["name"] for channel in spec["channels"] for sample in channel["samples"]]
-    names += [entry["name"] for entry in settings_of(spec)["parameters"]]
-    return SHIFT_SAMPLE in names or EVENTS_PARAMETER in names
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """`mean` is N t1 and `variance` is N t2 (Eq. 12), with N = `events`.
 
-
-def scale_and_shift(channel: Json) -> tuple[Array, Array]:
-    """s_j and c_j, such that (y_j + c_j) / s_j is Poisson-like with variance V_j / s_j^2.
-
-    c_j is derived from the samples, so that it stays right when one is pruned or patched.
+    `anchor` is its rate at the anchor over its nominal one, and `function` names a fitted function.
     """
-    scale = np.array(channel.get("weighted", {}).get("scale", np.ones(bins_in(channel))), float)
-    shift = np.zeros_like(scale)
-    for sample in channel["samples"]:
-        moment = moment_of(sample)
-        shift += np.multiply(moment["anchor"], moment["t2"] / scale - sample["data"])
-    return scale, shift
+
+    name: str
+    mean: Array
+    variance: Array
+    modifiers: tuple[Modifier, ...] = ()
+    anchor: Array | float = 0.0
+    events: float | None = None
+    function: str | None = None
+
+    def of_type(self, kind: type[M]) -> list[M]:
+        return [modifier for modifier in self.modifiers if isinstance(modifier, kind)]
+
+    def has(self, parameter: str) -> bool:
+        return any(modifier.name == parameter for modifier in self.modifiers)
+
+    def varied_t2(self, modifier: HistoSys) -> tuple[Array, Array]:
+        """The variance at +1 and -1: as given, or else following the mean in its nominal ratio."""
+        if modifier.hi_t2 is not None and modifier.lo_t2 is not None:
+            return modifier.hi_t2, modifier.lo_t2
+        total = self.mean.sum()
+        overall = np.full_like(self.mean, self.variance.sum() / total if total else 1.0)
+        ratio = np.divide(self.variance, self.mean, out=overall, where=self.mean > 0)
+        return modifier.hi * ratio, modifier.lo * ratio
 
 
-def stretch(n: Any, anchor: Any) -> Any:
-    """By how much s_j shrinks in a bin whose count n = (y + c) / s is negative; else 1.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Weighting:
+    """What a weighted region has beyond an ordinary one. `scale` is s_j."""
 
-    A negative count has no Poisson likelihood: it rewards a rate of zero without limit. With this
-    s_j, and c_j such that the count is |n|, the bin keeps its mean and variance at the anchor.
-    """
-    deficit = (abs(n) - n) / (2 * anchor)
-    return (1 + deficit + ((1 + deficit) ** 2 + 4 * deficit) ** 0.5) / 2
-
-
-def scale_and_shift_for(channel: Json, y: Array) -> tuple[Array, Array]:
-    """s_j and c_j as they are used for these data."""
-    scale, shift = scale_and_shift(channel)
-    n = (y + shift) / scale
-    scale = scale / stretch(n, np.maximum(anchor_count(channel), FLOOR))
-    return scale, np.where(n < 0, -n * scale - y, shift)
+    likelihood: str
+    scale: Array
+    edges: Array | None = None
+    label: str | None = None
+    asimov: bool = False
 
 
-def anchor_count(channel: Json) -> Array:
-    """V_j / s_j^2 of the anchor background: the counts that the likelihood effectively sees."""
-    moments = [moment_of(sample) for sample in channel["samples"]]
-    variance = sum(np.multiply(moment["anchor"], moment["t2"]) for moment in moments)
-    return np.asarray(variance / scale_and_shift(channel)[0] ** 2)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Region:
+    """One spectrum: its model, and its data y with their sum of squared weights q."""
+
+    name: str
+    samples: tuple[Sample, ...]
+    y: Array
+    q: Array | None = None
+    weighting: Weighting | None = None
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.weighting is not None and self.weighting.likelihood == GAUSSIAN
+
+    @property
+    def is_asimov(self) -> bool:
+        return self.weighting is not None and self.weighting.asimov
+
+    @property
+    def scale(self) -> Array:
+        """s_j, such that (y_j + c_j) / s_j is Poisson-like with variance V_j / s_j^2."""
+        return self.weighting.scale if self.weighting else np.ones(len(self.y))
+
+    @functools.cached_property
+    def shift(self) -> Array:
+        """c_j = N_B (t2_Bj / s_j - t1_Bj). Derived, so it stays right when a sample is pruned."""
+        parts = (s.anchor * (s.variance / self.scale - s.mean) for s in self.samples)
+        return sum(parts, np.zeros(len(self.y)))
+
+    @property
+    def anchor_count(self) -> Array:
+        """V_j / s_j^2 of the anchor background: the counts that the likelihood effectively sees."""
+        return np.asarray(sum(s.anchor * s.variance for s in self.samples) / self.scale**2)
 
 
-def observation_of(spec: Json, channel: Json) -> Json:
-    return next(o for o in spec["observations"] if o["name"] == channel["name"])
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """A measurement's entry for one parameter, with a value for each of its components."""
+
+    name: str
+    inits: list[float] | None = None
+    bounds: list[list[float]] | None = None
+    fixed: bool | None = None
+    auxdata: list[float] | None = None
+    sigmas: list[float] | None = None
+    factors: list[float] | None = None
 
 
-def observed(spec: Json) -> Array:
-    return np.concatenate([observation_of(spec, c)["data"] for c in channels_of(spec)], dtype=float)
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    name: str
+    poi: str
+    settings: tuple[Setting, ...] = ()
+
+    def setting(self, name: str) -> Setting:
+        return next((s for s in self.settings if s.name == name), Setting(name))
+
+    def updated(self, setting: Setting) -> Measurement:
+        """With this entry in place of the one of its name, or else after the others."""
+        by_name = {s.name: s for s in (*self.settings, setting)}
+        return dataclasses.replace(self, settings=tuple(by_name.values()))
 
 
-def settings_of(spec: Json) -> Json:
-    """The first measurement's POI and parameter settings, the one that cabinetry uses."""
-    return dict(spec["measurements"][0]["config"])
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spec:
+    """A workspace. Fits use its first measurement, as cabinetry does."""
 
+    regions: tuple[Region, ...]
+    measurements: tuple[Measurement, ...]
 
-def signal_samples(spec: Json) -> list[Json]:
-    """The samples that the POI acts on."""
-    poi = settings_of(spec)["poi"]
-    samples = (sample for channel in spec["channels"] for sample in channel["samples"])
-    return [s for s in samples if any(m["name"] == poi for m in s["modifiers"])]
+    @property
+    def measurement(self) -> Measurement:
+        return self.measurements[0]
 
+    @property
+    def in_order(self) -> list[Region]:
+        """The regions as pyhf lays out their bins."""
+        return sorted(self.regions, key=lambda region: region.name)
 
-def events_per_mu(spec: Json) -> float | None:
-    """The signal events that mu = 1 stands for, or None where the workspace has lost them."""
-    signals = signal_samples(spec)
-    marks = [p["inits"] for p in settings_of(spec)["parameters"] if p["name"] == EVENTS_PARAMETER]
-    if is_exported(spec):
-        # The stated number holds only for the signal that was exported with it.
-        total = sum(sum(sample["data"]) for sample in signals)
-        return float(marks[0][0]) if marks and np.isclose(marks[0][-1], total) else None
-    events = [moment_of(sample).get("events", sum(sample["data"])) for sample in signals]
-    return None if None in events else float(sum(events)) or None
+    def stacked(self, by_region: Mapping[str, Array]) -> Array:
+        """One array over all bins, in pyhf's order, from one for each region."""
+        return np.concatenate([by_region[region.name] for region in self.in_order])
+
+    @property
+    def observed(self) -> Array:
+        return np.concatenate([region.y for region in self.in_order])
+
+    @property
+    def samples(self) -> Iterator[Sample]:
+        return (sample for region in self.regions for sample in region.samples)
+
+    @property
+    def signals(self) -> list[Sample]:
+        """The samples that the POI acts on."""
+        return [sample for sample in self.samples if sample.has(self.measurement.poi)]
+
+    @property
+    def is_native(self) -> bool:
+        return any(region.weighting for region in self.regions)
+
+    @property
+    def is_exported(self) -> bool:
+        """Whether this is the plain form of a native workspace."""
+        marked = self.measurement.setting(EVENTS_PARAMETER).inits is not None
+        return marked or any(sample.name == SHIFT_SAMPLE for sample in self.samples)
+
+    @property
+    def events_per_mu(self) -> float | None:
+        """The signal events at mu = 1 (Eq. 11), or None where the workspace has lost them."""
+        if self.is_exported:
+            # The stated number holds only for the signal that was exported with it.
+            mark = self.measurement.setting(EVENTS_PARAMETER).inits
+            total = sum(sample.mean.sum() for sample in self.signals)
+            return float(mark[0]) if mark and np.isclose(mark[-1], total) else None
+        events = [sample.events for sample in self.signals]
+        return None if None in events else float(sum(filter(None, events))) or None
+
+    def with_setting(self, setting: Setting) -> Spec:
+        return Spec(self.regions, (self.measurement.updated(setting), *self.measurements[1:]))

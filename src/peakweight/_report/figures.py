@@ -8,8 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._analysis.run import Outcome
-from .._base import Json
+from .._checks.sculpting import Bump
+from .._core.method import CONTINUOUS
+from .._jobs.run.histograms import Densities
+from .._jobs.run.job import Outcome
+from .._results.run import WeightSummary
 from .style import (
     BLUE,
     GREY,
@@ -17,11 +20,11 @@ from .style import (
     RED,
     SKY,
     canvas,
-    heading,
     literal,
     method_colour,
     method_label,
     stamp,
+    stamp_figure,
     styled,
 )
 
@@ -30,50 +33,77 @@ _MOST_VARIABLES, _MOST_RANKED = 12, 15
 
 @styled
 def comparison(result: Outcome) -> Figure:
-    """Each method's significance and yield."""
-    results, figure = result.results, canvas(9, 4.6)
+    about, findings, figure = result.results.about, result.results.findings, canvas(9, 4.6)
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[1.3, 1])
-    names, rows = list(results["methods"]), np.arange(len(results["methods"]))
-    expected = [results["methods"][name]["expected"] for name in names]
-    shown = (
-        expected if results["blind"] else [results["methods"][name]["observed"] for name in names]
-    )
-    z = [figures["significance"] for figures in expected]
+    names, rows = list(findings.methods), np.arange(len(findings.methods))
+    shown = [method.observed or method.expected for method in findings.methods.values()]
+    z = [method.expected.significance for method in findings.methods.values()]
     bars = left.barh(rows, z, 0.62, color=[method_colour(name) for name in names], alpha=0.55)
     for row, value in enumerate(z):
         left.annotate(f"{value:.2f}", (0, row), (8, 0), textcoords="offset points", va="center")
     handles, labels = [bars], ["Expected"]
-    if not results["blind"]:
-        handles += left.plot([figures["significance"] for figures in shown], rows, "kD", ms=6)
+    if not about.blind:
+        handles += left.plot([figures.significance for figures in shown], rows, "kD", ms=6)
         labels.append("Observed")
     left.legend(handles, labels, loc="upper right", ncols=2)
     left.set_yticks(rows, map(method_label, names))
     left.set(xlabel="Significance Z", ylim=(len(names) - 0.4, -1.3))
     left.margins(x=0.08)
-    yields, errors = ([figures[key] for figures in shown] for key in ("n_signal", "n_signal_error"))
+    yields, errors = np.transpose([(figures.n_signal, figures.n_signal_error) for figures in shown])
     right.errorbar(yields, rows, xerr=errors, fmt="o", color="black", capsize=3)
-    right.vlines(results["expected_yield"], -0.5, len(names), GREY, "--", label="Expected yield")
-    right.set_xlabel(f"{'Expected' if results['blind'] else 'Fitted'} signal [events]")
+    right.vlines(findings.expected_yield, -0.5, len(names), GREY, "--", label="Expected yield")
+    right.set_xlabel(f"{'Expected' if about.blind else 'Fitted'} signal [events]")
     right.legend(loc="upper right")
     for axes in (left, right):
         axes.tick_params(axis="y", which="both", length=0)
-    stamp(left, results)
+    stamp(left, about)
     return figure
 
 
-def _shapes(axes: Axes, shapes: Json) -> None:
-    axes.stairs(
-        shapes["background"], shapes["edges"], fill=True, color=SKY, alpha=0.6, label="Sidebands"
+@styled
+def channels(result: Outcome) -> Figure:
+    about, parts = (
+        result.results.about,
+        [*result.results.channels.items(), ("combined", result.results.findings)],
     )
-    axes.stairs(shapes["signal"], shapes["edges"], color=RED, lw=1.8, label="Signal")
-    top = 1.3 * max(shapes["background"].max(), shapes["signal"].max())
-    axes.set(ylabel="Fraction of events / bin", xlim=shapes["edges"][[0, -1]], ylim=(0, top))
+    figure = canvas(7, 1.8 + 0.5 * len(parts))
+    axes = figure.subplots()
+    for row, (_, findings) in enumerate(parts):
+        method = findings.methods[CONTINUOUS]
+        shown, colour = (
+            method.observed or method.expected,
+            BLUE if row == len(parts) - 1 else "black",
+        )
+        error = shown.n_signal_error / findings.expected_yield
+        axes.errorbar(shown.mu, row, xerr=error, fmt="o", color=colour, capsize=3)
+    axes.axvspan(shown.mu - error, shown.mu + error, color=SKY, alpha=0.25, lw=0, zorder=0)
+    axes.axvline(1, color=GREY, ls="--")
+    axes.set_yticks(range(len(parts)), [literal(name) for name, _ in parts])
+    axes.set(
+        xlabel=f"{'Expected' if about.blind else 'Fitted'} signal strength μ",
+        ylim=(len(parts) - 0.4, -0.6),
+    )
+    axes.tick_params(axis="y", which="both", length=0)
+    stamp(axes, about)
+    return figure
+
+
+def _summary(result: Outcome) -> WeightSummary:
+    assert result.results.findings.weight is not None
+    return result.results.findings.weight
+
+
+def _shapes(axes: Axes, shapes: Densities) -> None:
+    axes.stairs(shapes.background, shapes.edges, fill=True, color=SKY, alpha=0.6, label="Sidebands")
+    axes.stairs(shapes.signal, shapes.edges, color=RED, lw=1.8, label="Signal")
+    top = 1.3 * max(shapes.background.max(), shapes.signal.max())
+    axes.set(ylabel="Fraction of events / bin", xlim=shapes.edges[[0, -1]], ylim=(0, top))
 
 
 @styled
 def variables(result: Outcome) -> Figure:
-    """The weight's first twelve inputs, in the sidebands and in the signal."""
-    shown = list(result._variables.items())[:_MOST_VARIABLES]
+    result = result.single("variables")
+    shown = list(result.views[0].variables.items())[:_MOST_VARIABLES]
     columns = min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)
     figure = canvas(max(4.6 * columns, 6), 3.9 * rows + 0.3)
@@ -82,92 +112,71 @@ def variables(result: Outcome) -> Figure:
         _shapes(axes, shapes)
         axes.set_xlabel(literal(label))
     figure.axes[0].legend(loc="upper right", ncols=2)
-    figure.suptitle(heading(result.results), x=0.01, ha="left", fontsize=13, fontweight="bold")
+    stamp_figure(figure, result.results.about)
     return figure
 
 
 @styled
 def weight(result: Outcome) -> Figure:
-    """The distribution of the weight."""
-    figure = canvas()
+    result, figure = result.single("weight"), canvas()
     axes = figure.subplots()
-    _shapes(axes, result._weights)
+    _shapes(axes, result.views[0].weights)
     axes.set(xscale="log", xlabel="Event weight w")
     axes.legend(loc="upper right", ncols=2)
-    stamp(axes, result.results, rf"$\kappa_S$ = {result.results['weight']['kappa_s']:.3f}")
+    stamp(axes, result.results.about, rf"$\kappa_S$ = {_summary(result).figures.kappa_s:.3f}")
     return figure
 
 
 @styled
 def alpha_scan(result: Outcome) -> Figure:
-    """What tempering costs in significance and buys in effective events."""
-    chosen, figure = result.results["weight"], canvas()
-    top, bottom = figure.subplots(2, sharex=True)
-    alphas = [row["alpha"] for row in chosen["alpha_scan"]]
-    for axes, key, label in (
-        (top, "expected_significance", "Expected Z"),
-        (bottom, "n_eff_fraction", r"$N_\mathrm{eff}\,/\,N$"),
+    result, figure = result.single("scan of alpha"), canvas()
+    chosen, (top, bottom) = _summary(result), figure.subplots(2, sharex=True)
+    for axes, values, label in (
+        (top, [row.expected_significance for row in chosen.alpha_scan], "Expected Z"),
+        (bottom, [row.n_eff_fraction for row in chosen.alpha_scan], r"$N_\mathrm{eff}\,/\,N$"),
     ):
-        axes.plot(alphas, [row[key] for row in chosen["alpha_scan"]], "o-", color=BLUE)
-        axes.axvline(chosen["alpha"], color=ORANGE, ls="--", label="In use")
+        axes.plot([row.alpha for row in chosen.alpha_scan], values, "o-", color=BLUE)
+        axes.axvline(chosen.figures.alpha, color=ORANGE, ls="--", label="In use")
         axes.set_ylabel(label, loc="center")
         axes.margins(y=0.15)
     bottom.set_xlabel(r"Exponent $\alpha$")
     bottom.legend(loc="lower left")
-    stamp(top, result.results)
+    stamp(top, result.results.about)
     return figure
 
 
 @styled
 def closure(result: Outcome) -> Figure:
-    """The mean weight against mass, where a weight that carves a peak would show."""
-    figure, mass = canvas(), result._config.mass
+    result = result.single("closure")
+    figure, mass = canvas(), result.views[0].mass
     axes = figure.subplots()
-    for name, label, colour in (
-        ("sculpting", "Sidebands", "black"),
-        ("sculpting_control", "Control sample", ORANGE),
+    checks = result.results.findings.checks
+    for name, label, colour, line in (
+        ("sculpting", "Sidebands", "black", BLUE),
+        ("sculpting_control", "Control sample", ORANGE, ORANGE),
     ):
-        points = result.results["checks"].get(name, {}).get("details", {}).get("closure")
-        if points:
+        if name in checks and isinstance(bump := checks[name].details, Bump):
+            x, points = bump.closure.mass, bump.closure
             axes.errorbar(
-                points["mass"],
-                points["mean"],
-                points["error"],
-                fmt="o",
-                ms=3,
-                lw=1,
-                color=colour,
-                label=label,
+                x, points.mean, points.error, fmt="o", ms=3, lw=1, color=colour, label=label
             )
-            trend: Json = (
-                {"color": BLUE, "label": "Smooth trend"}
-                if name == "sculpting"
-                else {"color": colour}
-            )
-            axes.plot(points["mass"], points["trend"], **trend)
+            axes.plot(x, points.trend, color=line, label="Smooth trend" if line == BLUE else None)
     axes.axvspan(*(mass.window or mass.range), color="0.92", lw=0, zorder=0, label="Window")
     axes.set(xlim=mass.range, xlabel=literal(mass.title), ylabel="Mean weight")
     axes.margins(y=0.25)
     axes.legend(loc="upper left", ncols=2)
-    stamp(axes, result.results)
+    stamp(axes, result.results.about)
     return figure
 
 
 @styled
 def ranking(result: Outcome) -> Figure:
-    """The nuisance parameters that move the continuous method's yield most."""
-    shown = list(result.results["ranking"].items())[:_MOST_RANKED]
+    shown = list(result.results.findings.ranking.items())[:_MOST_RANKED]
     figure, rows = canvas(8, 2 + 0.42 * len(shown)), np.arange(len(shown))
-    axes, events = figure.subplots(), result.results["expected_yield"]
-    for key, colour, label in (("postfit_up", BLUE, "+1σ"), ("postfit_down", ORANGE, "−1σ")):
-        axes.barh(
-            rows,
-            [entry[key] * events for _, entry in shown],
-            0.6,
-            color=colour,
-            alpha=0.8,
-            label=label,
-        )
+    axes, events = figure.subplots(), result.results.findings.expected_yield
+    up, down = np.reshape([(p["postfit_up"], p["postfit_down"]) for _, p in shown], (-1, 2)).T
+    axes.barh(rows, up * events, 0.6, color=BLUE, alpha=0.8, label="+1σ")
+    axes.barh(rows, down * events, 0.6, color=ORANGE, alpha=0.8, label="−1σ")
     reach = 1.1 * max(map(abs, axes.get_xlim()))
     axes.axvline(0, color="black", lw=0.8)
     axes.set_yticks(rows, [literal(name) for name, _ in shown])
@@ -178,5 +187,5 @@ def ranking(result: Outcome) -> Figure:
     )
     axes.tick_params(axis="y", which="both", length=0)
     axes.legend(loc="upper right", ncols=2)
-    stamp(axes, result.results)
+    stamp(axes, result.results.about)
     return figure

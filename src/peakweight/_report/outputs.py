@@ -10,77 +10,92 @@ import jinja2
 import yaml
 from matplotlib.figure import Figure
 
-from .._analysis.run import Outcome
-from .._analysis.search import ScanOutcome
-from .._base import Json
 from .._files import PathLike, staged, write_json, write_text
+from .._jobs.run.job import Outcome
+from .._jobs.search.job import ScanOutcome
+from .._jobs.toys.job import Ensemble
+from .._model.codec import write_spec
+from .._results.codec import encode
 from . import figures, scan_figures, spectra, tables, text, toy_figures
 from .style import save_figures
 
-_PAGES = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
+_PAGES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
+)
+# The PNGs for a page: by channel, with "" for the whole analysis, and then by name.
+_Images = dict[str, dict[str, str]]
 
 
-def notebook_html(results: Json, shown: Sequence[tables.Table], lines: Sequence[str]) -> str:
-    notes = [*lines, *(f"Warning: {message}" for message in results["warnings"])]
-    return _PAGES.get_template("notebook.html").render(
-        title=text.title(results), shown=shown, lines=notes
-    )
+def notebook_html(title: str, shown: Sequence[tables.Table], lines: Sequence[str]) -> str:
+    return _PAGES.get_template("notebook.html").render(title=title, shown=shown, lines=lines)
+
+
+def _saved(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
+    images = save_figures(drawn, folder / "figures")
+    return {name: base64.b64encode(image).decode() for name, image in images.items()}
 
 
 def _write_page(
-    folder: Path, template: str, result: Outcome | ScanOutcome, drawn: dict[str, Figure]
+    folder: Path, template: str, outcome: Outcome | ScanOutcome, images: _Images
 ) -> None:
-    images = save_figures(drawn, folder / "figures")
-    config = result._config.model_dump(mode="json", exclude_unset=True)
+    written = outcome.setup.written
     page = _PAGES.get_template(template).render(
-        results=result.results,
-        images={name: base64.b64encode(image).decode() for name, image in images.items()},
-        config=yaml.safe_dump(config, sort_keys=False, default_flow_style=None, allow_unicode=True),
-        unit=result._config.mass.unit,
+        results=outcome.results,
+        images=images,
+        config=yaml.safe_dump(
+            written, sort_keys=False, default_flow_style=None, allow_unicode=True
+        ),
+        unit=outcome.setup.shared.mass.unit,
         tables=tables,
         text=text,
     )
     write_text(folder / "report.html", page)
 
 
-def save_run(result: Outcome, out: PathLike) -> None:
-    draw = (
-        figures.comparison,
-        figures.variables,
-        figures.weight,
-        figures.alpha_scan,
-        figures.closure,
-        figures.ranking,
-    )
-    drawn = {function.__name__: function(result) for function in draw}
-    drawn |= {
-        f"spectrum_{name}": spectra.spectrum(result, name) for name in ("unweighted", "continuous")
+def _save_part(outcome: Outcome, folder: Path, *, whole: bool) -> dict[str, str]:
+    """The workspaces and figures of a combination, or those and the weight of one channel."""
+    for name, spec in outcome.specs.items():
+        write_json(folder / "workspaces" / f"{name}.json", write_spec(spec))
+        write_json(
+            folder / "workspaces" / f"{name}.histfactory.json", write_spec(outcome.plain[name])
+        )
+    draw = [figures.comparison, figures.ranking] if whole else []
+    if outcome.channels:
+        return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder)
+    outcome.views[0].weight.save(folder / "weight.json")
+    draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
+    shown = {
+        f"spectrum_{name}": spectra.spectrum(outcome, name) for name in ("unweighted", "continuous")
     }
+    return _saved({f.__name__: f(outcome) for f in draw} | shown, folder)
+
+
+def save_run(outcome: Outcome, out: PathLike) -> None:
     with staged(out, "run") as folder:
-        write_json(folder / "results.json", result.results)
-        result.weight.save(folder / "weight.json")
-        for name, workspace in result.workspaces.items():
-            workspace.save(folder / "workspaces" / f"{name}.json")
-            write_json(folder / "workspaces" / f"{name}.histfactory.json", result._plain[name])
-        flows = tables.cutflows(result.cutflows, blind=result.results["blind"])
-        write_text(folder / "cutflow.txt", "\n\n".join(map(str, flows)) + "\n")
-        _write_page(folder, "run.html", result, drawn)
+        write_json(folder / "results.json", encode(outcome.results))
+        images = {"": _save_part(outcome, folder, whole=True)}
+        for name, own in outcome.channels.items():
+            images[name] = _save_part(own, folder / "channels" / name, whole=False)
+        write_text(folder / "cutflow.txt", "\n\n".join(map(str, tables.cutflows(outcome))) + "\n")
+        _write_page(folder, "run.html", outcome, images)
 
 
-def save_search(result: ScanOutcome, out: PathLike) -> None:
-    drawn = {"p0": scan_figures.p0(result), "limits": scan_figures.limits(result)}
+def save_search(outcome: ScanOutcome, out: PathLike) -> None:
+    drawn = {"p0": scan_figures.p0(outcome), "limits": scan_figures.limits(outcome)}
+    if outcome.results.channels:
+        drawn["p0_channels"] = scan_figures.p0_by_channel(outcome)
     with staged(out, "search") as folder:
-        write_json(folder / "search.json", result.results)
-        write_json(folder / "hepdata" / "background_only.json", result.background_only)
-        write_json(folder / "hepdata" / "patchset.json", result.patchset)
-        _write_page(folder, "search.html", result, drawn)
+        write_json(folder / "search.json", encode(outcome.results))
+        write_json(folder / "hepdata" / "background_only.json", outcome.background_only)
+        write_json(folder / "hepdata" / "patchset.json", outcome.patchset)
+        _write_page(folder, "search.html", outcome, {"": _saved(drawn, folder)})
 
 
-def save_toys(result: toy_figures.Ensemble, out: PathLike) -> None:
+def save_toys(ensemble: Ensemble, out: PathLike) -> None:
     draw = (toy_figures.pulls, toy_figures.significances, toy_figures.paired)
-    drawn = {function.__name__: function(result) for function in draw}
-    if result.results["controlled"]:
-        drawn |= toy_figures.controlled_figures(result, int(next(iter(result.results["seeds"]))))
+    drawn = {function.__name__: function(ensemble) for function in draw}
+    if ensemble.results.controlled:
+        drawn |= toy_figures.controlled_figures(ensemble, int(next(iter(ensemble.results.seeds))))
     with staged(out, "toys") as folder:
-        write_json(folder / "toys.json", result.results)
+        write_json(folder / "toys.json", encode(ensemble.results))
         save_figures(drawn, folder / "figures")

@@ -2,62 +2,79 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy import special
 
-from .._analysis.search import ScanOutcome
-from .style import canvas, literal, method_colour, method_label, stamp, styled
+from .._core.method import CONTINUOUS
+from .._jobs.search.job import ScanOutcome
+from .._results.search import Curves
+from .style import BLUE, PALETTE, canvas, literal, method_colour, method_label, stamp, styled
 
 
 @styled
 def p0(result: ScanOutcome) -> Figure:
-    """The local p-value against mass: observed, or while blind the expected one."""
+    methods = result.results.scan.methods.items()
+    return _p0(
+        result, [(method_label(name), method_colour(name), curves) for name, curves in methods]
+    )
+
+
+@styled
+def p0_by_channel(result: ScanOutcome) -> Figure:
+    colours = itertools.cycle(colour for colour in PALETTE if colour != BLUE)
+    lines = [
+        (literal(name), next(colours), own.methods[CONTINUOUS])
+        for name, own in result.results.channels.items()
+    ]
+    return _p0(result, [*lines, ("combined", BLUE, result.results.scan.methods[CONTINUOUS])])
+
+
+def _p0(result: ScanOutcome, lines: list[tuple[str, str, Curves]]) -> Figure:
     results, figure = result.results, canvas(7.4, 5.6)
-    axes, masses, lowest = figure.subplots(), results["masses"], -2.0
-    key = "expected_significance" if results["blind"] else "local_significance"
-    for name, curves in results["methods"].items():
+    axes, masses, lowest = figure.subplots(), results.masses, -2.0
+    for label, colour, curves in lines:
+        z = np.array(curves.local_significance or curves.expected_significance, dtype=float)
         # Drawn as a logarithm, since the p-value of a large peak underflows.
-        log_p = special.log_ndtr(-np.array(curves[key], dtype=float)) / np.log(10)
-        style = "--" if results["blind"] else ".-"
-        axes.plot(
-            masses, log_p, style, color=method_colour(name), lw=1.8, ms=5, label=method_label(name)
-        )
+        log_p = special.log_ndtr(-z) / np.log(10)
+        style = "--" if results.about.blind else ".-"
+        axes.plot(masses, log_p, style, color=colour, lw=1.8, ms=5, label=label)
         lowest = min(lowest, np.nanmin(log_p))
     bottom = 1.3 * lowest
-    for z in (1, 2, 3, 4, 5, 6, 7) if lowest > -12 else (5, 10, 15, 20, 30):
-        level = special.log_ndtr(-z) / np.log(10)
+    for sigma in (1, 2, 3, 4, 5, 6, 7) if lowest > -12 else (5, 10, 15, 20, 30):
+        level = special.log_ndtr(-sigma) / np.log(10)
         if level > bottom:
             axes.axhline(level, color="0.7", lw=0.7, ls=":", zorder=0)
             axes.text(
-                1.01, level, f"{z}σ", transform=axes.get_yaxis_transform(), va="center", size=11
+                1.01, level, f"{sigma}σ", transform=axes.get_yaxis_transform(), va="center", size=11
             )
     axes.yaxis.set_major_locator(MaxNLocator(7, integer=True))
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$" if power else "1")
     )
     axes.tick_params(axis="y", which="minor", length=0)
-    label = "Local $p_0$, expected with signal" if results["blind"] else "Local $p_0$"
-    axes.set(xlabel=literal(result._config.mass.title), ylabel=label, ylim=(bottom, 0))
+    label = "Local $p_0$, expected with signal" if results.about.blind else "Local $p_0$"
+    axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel=label, ylim=(bottom, 0))
     axes.margins(x=0)
     axes.legend(loc="lower center", ncols=3, columnspacing=1)
-    stamp(axes, results, "blind" if results["blind"] else "")
+    stamp(axes, results.about, "blind" if results.about.blind else "")
     return figure
 
 
 @styled
 def limits(result: ScanOutcome) -> Figure:
-    """The continuous method's CLs limit with its bands, and the other methods' expected ones."""
     results, figure = result.results, canvas(7.4, 5.6)
-    axes, masses = figure.subplots(), results["masses"]
-    for name, curves in reversed(results["methods"].items()):
-        band = np.array([row or [np.nan] * 5 for row in curves["expected_limit"]]).T
+    axes, masses = figure.subplots(), results.masses
+    for name, curves in reversed(results.scan.methods.items()):
+        band = np.array([[np.nan] * 5 if row is None else row for row in curves.expected_limit]).T
         if name == "continuous":
-            if curves["observed_limit"]:
+            if curves.observed_limit:
                 axes.plot(
                     masses,
-                    np.array(curves["observed_limit"], dtype=float),
+                    np.array(curves.observed_limit, dtype=float),
                     "k.-",
                     ms=5,
                     label="Observed, continuous",
@@ -77,9 +94,9 @@ def limits(result: ScanOutcome) -> Figure:
             lw=1.8,
             label=f"Expected, {method_label(name)}",
         )
-    axes.set(xlabel=literal(result._config.mass.title), ylabel="95% CL upper limit [events]")
+    axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel="95% CL upper limit [events]")
     axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
     axes.margins(x=0)
     axes.legend(loc="upper center", ncols=2, columnspacing=1)
-    stamp(axes, results, "blind" if results["blind"] else "")
+    stamp(axes, results.about, "blind" if results.about.blind else "")
     return figure

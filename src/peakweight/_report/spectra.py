@@ -10,25 +10,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._analysis.run import Outcome
-from .._base import Array, InputError, Json, suggestion
+from .._base import Array, InputError, suggestion
 from .._inference.session import Session
-from .._model.spec import channels_of, observation_of
-from .._model.workspace import WorkspaceLike
-from .style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    RED,
-    SKY,
-    canvas,
-    literal,
-    method_label,
-    stamp,
-    styled,
-)
+from .._jobs.run.job import Outcome
+from .._workspaces.fits import session_of
+from .._workspaces.workspace import WorkspaceLike
+from .style import BLUE, PALETTE, RED, Titled, canvas, literal, method_label, stamp, styled
 
 
 def _points(axes: Axes, edges: Array, y: Array, error: Array, label: str | None = None) -> None:
@@ -51,7 +38,7 @@ def draw_spectrum(
     background: Array,
     signal: Array,
     *,
-    about: Json,
+    about: Titled,
     label: str,
     unit: str,
     name: str,
@@ -63,7 +50,7 @@ def draw_spectrum(
     width = widths.min()
     y, error, background, signal = (x * width / widths for x in (y, np.sqrt(q), background, signal))
     total = "Signal + background fit" if fitted else "With the expected signal"
-    _points(top, edges, y, error, "Synthetic data" if about["synthetic"] else "Data")
+    _points(top, edges, y, error, "Synthetic data" if about.synthetic else "Data")
     top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label=total)
     top.stairs(background, edges, baseline=None, color=BLUE, lw=1.6, ls="--", label="Background")
     _points(bottom, edges, y - background, error)
@@ -90,30 +77,28 @@ def draw_spectrum(
 
 @styled
 def spectrum(result: Outcome, method: str = "continuous", channel: str | None = None) -> Figure:
-    """A method's spectrum with its fit, above the background-subtracted data.
-
-    Of categories, `channel` picks one; the default is the most signal-like.
-    """
-    if method not in result.spectra or channel not in (None, *result.spectra[method]):
-        known = [*result.spectra, *result.spectra.get(method, ())]
+    if channel in result.channels or (channel is None and result.channels):
+        return spectrum(result.channels[channel] if channel else result.single("spectrum"), method)
+    spectra = result.spectra
+    if method not in spectra or channel not in (None, *spectra[method]):
+        known = [*spectra, *spectra.get(method, ()), *result.channels]
         raise InputError(
             f"there is no spectrum '{channel or method}'.{suggestion(channel or method, known)}"
         )
-    shown, mass = (
-        result.spectra[method][channel or max(result.spectra[method])],
-        result._config.mass,
-    )
+    region = channel or max(spectra[method])
+    shown = spectra[method][region]
+    mass = next(view.mass for view in result.views if region in view.spectra[method])
     return draw_spectrum(
         shown.data.axes[0].edges,
         np.where(shown.hidden, np.nan, shown.data.values()),
         np.asarray(shown.data.variances()),
         shown.background_t1.values(),
         shown.signal_t1.values(),
-        about=result.results,
+        about=result.results.about,
         label=mass.title,
         unit=mass.unit,
         name=method,
-        fitted=not result.results["blind"],
+        fitted=not result.results.about.blind,
     )
 
 
@@ -122,13 +107,13 @@ def draw_prediction(
     session: Session, prediction: Any, axes_of: Mapping[str, tuple[Array, str]]
 ) -> dict[str, Figure]:
     config, figures = session.model.config, {}
-    colours = [SKY, ORANGE, GREEN, PURPLE, BLUE, RED, GREY]
-    for c, channel in enumerate(channels_of(session.workspace)):
-        name, weighted = channel["name"], channel.get("weighted", {})
-        observation = observation_of(session.workspace, channel)
+    for c, region in enumerate(session.spec.in_order):
+        name, weighting = region.name, region.weighting
         y = np.array(session.data[config.channel_slices[name]])
-        q = np.array(observation.get("sumw2", y)).clip(0)
-        default = weighted.get("edges", np.arange(len(y) + 1.0)), weighted.get("label", "bin")
+        q = (y if region.q is None else region.q).clip(0)
+        own = weighting.edges if weighting else None
+        title = weighting.label if weighting else None
+        default = np.arange(len(y) + 1.0) if own is None else own, title or "bin"
         edges, label = axes_of.get(name, default)
         edges = np.asarray(edges, dtype=float)
         rates, error = (
@@ -144,7 +129,7 @@ def draw_prediction(
             stack=True,
             histtype="fill",
             label=[literal(config.samples[s]) for s in present],
-            color=[colours[k % len(colours)] for k in range(len(present))],
+            color=[PALETTE[k % len(PALETTE)] for k in range(len(present))],
             ax=top,
         )
         safe = np.where(total > 0, total, np.nan)
@@ -159,7 +144,7 @@ def draw_prediction(
                 lw=0,
                 label="Uncertainty",
             )
-        _points(top, edges, y, np.sqrt(q), "Asimov data" if weighted.get("asimov") else "Data")
+        _points(top, edges, y, np.sqrt(q), "Asimov data" if region.is_asimov else "Data")
         _points(bottom, edges, y / safe, np.sqrt(q) / safe)
         bottom.axhline(1, color="black", lw=0.8)
         top.set(ylabel="Events / bin" if np.allclose(y, q) else "Sum of weights / bin")
@@ -176,5 +161,5 @@ def data_mc(workspace: WorkspaceLike, *, postfit: bool = False) -> dict[str, Fig
 
     Use it in place of `cabinetry.visualize.data_mc`, whose error bars are sqrt(y).
     """
-    session = Session(workspace)
+    session = session_of(workspace)
     return draw_prediction(session, session.prediction(session.fit() if postfit else None), {})

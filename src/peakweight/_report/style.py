@@ -6,14 +6,12 @@ import functools
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import matplotlib
 import mplhep
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-from .._base import Json
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -27,6 +25,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
     "#CC79A7",
     "#777777",
 )
+PALETTE = (SKY, ORANGE, GREEN, PURPLE, BLUE, RED, GREY)
 _STYLE: Any = {
     **mplhep.style.ROOT,
     "font.size": 14,
@@ -78,13 +77,25 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def heading(about: Json) -> str:
-    return literal(about["title"]) + (" (synthetic data)" if about["synthetic"] else "")
+class Titled(Protocol):
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def synthetic(self) -> bool: ...
 
 
-def stamp(axes: Axes, about: Json, right: str = "") -> None:
+def heading(about: Titled) -> str:
+    return literal(about.title) + (" (synthetic data)" if about.synthetic else "")
+
+
+def stamp(axes: Axes, about: Titled, right: str = "") -> None:
     axes.set_title(heading(about), loc="left", fontweight="bold")
     axes.set_title(right, loc="right")
+
+
+def stamp_figure(figure: Figure, about: Titled) -> None:
+    figure.suptitle(heading(about), x=0.01, ha="left", fontsize=13, fontweight="bold")
 
 
 def method_label(name: str) -> str:

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import tabulate
 
-from .._analysis.ensembles import PUBLISHED
-from .._base import Json
+from .._checks.weights import Correlations
+from .._core.method import CONTINUOUS
 from .._inference.results import with_error
+from .._jobs.run.job import Outcome
+from .._results.run import Findings, Measured, RunResults, WeightSummary, Yield
+from .._results.search import Curves, Excess, SearchResults
+from .._results.toys import ToyResults
+from .._toys.controlled import PUBLISHED
 from .style import method_label
 
 
@@ -33,63 +38,81 @@ def _events(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _yield(figures: Json) -> str:
-    return with_error(figures["n_signal"], figures["n_signal_error"])
+def _yield(figures: Measured | Yield | Excess) -> str:
+    return with_error(figures.n_signal, figures.n_signal_error)
 
 
-def comparison(results: Json) -> list[Table]:
+def comparison(findings: Findings) -> list[Table]:
     header = ["method", "N_S", "stat", "syst", "Z", "95% limit", "lumi. factor"]
-    captions = {"expected": "Expected", **({} if results["blind"] else {"observed": "Observed"})}
     tables = []
-    for kind, caption in captions.items():
+    for caption in ("Expected", "Observed"):
         rows = [
             [
                 method_label(name),
                 _yield(f),
-                _events(f["n_signal_error_stat"]),
-                _events(round(f["n_signal_error_syst"], 1)),
-                f"{f['significance']:.2f}",
-                _events(f["limit"]),
-                _shown(f["luminosity_factor"], ".2f"),
+                _events(f.n_signal_error_stat),
+                _events(round(f.n_signal_error_syst, 1)),
+                f"{f.significance:.2f}",
+                _events(f.limit),
+                _shown(f.luminosity_factor, ".2f"),
             ]
-            for name, f in ((name, method[kind]) for name, method in results["methods"].items())
+            for name, method in findings.methods.items()
+            if (f := method.of(observed=caption == "Observed"))
         ]
-        tables.append(Table(caption, header, rows))
+        tables += [Table(caption, header, rows)] if rows else []
     return tables
 
 
-def alpha_scan(results: Json) -> Table:
-    forms = {
-        "alpha": ("alpha", "g"),
-        "r_z": ("R_Z", ".3f"),
-        "n_eff_fraction": ("N_eff / N", ".3f"),
-        "closure_rms": ("closure RMS", ".2%"),
-        "largest_residual": ("largest residual", ".2%"),
-        "expected_significance": ("expected Z", ".3f"),
-    }
-    scan = results["weight"]["alpha_scan"]
-    rows = [[_shown(row[key], form) for key, (_, form) in forms.items()] for row in scan]
-    return Table("Held-out scan of alpha", [title for title, _ in forms.values()], rows)
+def _by_channel(results: RunResults) -> Table:
+    rows = []
+    for name, findings in (*results.channels.items(), ("combined", results.findings)):
+        method, failed = findings.methods[CONTINUOUS], len(findings.failed_checks)
+        seen = (
+            [_yield(method.observed), f"{method.observed.significance:.2f}"]
+            if method.observed
+            else []
+        )
+        expected = _events(findings.expected_yield), f"{method.expected.significance:.2f}"
+        rows.append([name, *expected, *seen, f"{failed} FAILED" if failed else "passed"])
+    seen = [] if results.about.blind else ["N_S", "Z"]
+    header = ["channel", "expected N_S", "expected Z", *seen, "checks"]
+    return Table("Continuous weighting, channel by channel", header, rows)
 
 
-def families(results: Json) -> Table:
-    kind = "expected" if results["blind"] else "observed"
+def of_run(results: RunResults) -> list[Table]:
+    return [*comparison(results.findings), *([_by_channel(results)] if results.channels else [])]
+
+
+def alpha_scan(weight: WeightSummary) -> Table:
+    header = ["alpha", "R_Z", "N_eff / N", "closure RMS", "largest residual", "expected Z"]
     rows = [
         [
-            row["family"],
-            str(row["order"]),
-            f"{row['sideband_p_value']:.2g}",
-            _yield(row[kind]) if row[kind] else "does not fit",
-            _shown(row[kind] and row[kind]["significance"], ".2f"),
+            f"{row.alpha:g}",
+            f"{row.r_z:.3f}",
+            f"{row.n_eff_fraction:.3f}",
+            f"{row.closure_rms:.2%}",
+            f"{row.largest_residual:.2%}",
+            f"{row.expected_significance:.3f}",
         ]
-        for row in results["families"]
+        for row in weight.alpha_scan
     ]
-    header = ["family", "order", "sideband p", "N_S", "Z"]
-    return Table(f"The {kind} continuous result under each background family", header, rows)
+    return Table("Held-out scan of alpha", header, rows)
 
 
-def nuisances(results: Json) -> Table:
-    events = results["expected_yield"]
+def families(findings: Findings) -> Table:
+    blind, rows = findings.methods[CONTINUOUS].observed is None, []
+    for row in findings.families:
+        found = row.expected if blind else row.observed
+        fit = (_yield(found), f"{found.significance:.2f}") if found else ("does not fit", "-")
+        rows.append([row.family, str(row.order), f"{row.sideband_p_value:.2g}", *fit])
+    caption = (
+        f"The {'expected' if blind else 'observed'} continuous result under each background family"
+    )
+    return Table(caption, ["family", "order", "sideband p", "N_S", "Z"], rows)
+
+
+def nuisances(findings: Findings) -> Table:
+    events = findings.expected_yield
     rows = [
         [
             name,
@@ -97,83 +120,79 @@ def nuisances(results: Json) -> Table:
             f"{p['postfit_up'] * events:+z.1f}",
             f"{p['postfit_down'] * events:+z.1f}",
         ]
-        for name, p in results["ranking"].items()
+        for name, p in findings.ranking.items()
     ]
     return Table("Nuisance parameters", ["parameter", "fit", "N_S at +1σ", "N_S at −1σ"], rows)
 
 
-def correlations(results: Json) -> Table:
-    details = results["checks"]["correlations"]["details"]
+def correlations(found: Correlations) -> Table:
     rows = [
         [name, *(f"{value:z.2f}" for value in row)]
-        for name, row in zip(details["names"], details["matrix"], strict=True)
+        for name, row in zip(found.names, found.matrix, strict=True)
     ]
-    return Table("Rank correlations in the sidebands", ["", *details["names"]], rows)
+    return Table("Rank correlations in the sidebands", ["", *found.names], rows)
 
 
-def cutflows(flows: Mapping[str, Sequence[tuple[str, int]]], *, blind: bool) -> list[Table]:
+def cutflows(outcome: Outcome) -> list[Table]:
+    hidden = ", less the selected events in the window" * outcome.results.about.blind
     return [
         Table(
-            f"Cutflow: {name}"
-            + (", less the selected events in the window" if blind and name == "data" else ""),
+            f"Cutflow: {name}" + hidden * name.endswith("data"),
             ["step", "events"],
             [
                 [step if len(step) < 70 else step[:67] + "...", f"{count:,}"]
                 for step, count in steps
             ],
         )
-        for name, steps in flows.items()
+        for name, steps in outcome.cutflows.items()
     ]
 
 
-def scan(results: Json) -> Table:
-    methods, masses = results["methods"], results["masses"]
-    if results["blind"]:
-        rows = []
-        for name, curves in methods.items():
-            z = [value for value in curves["expected_significance"] if value is not None]
-            limit = [band[2] for band in curves["expected_limit"] if band]
-            rows.append(
-                [
-                    method_label(name),
-                    f"{min(z):.2f} to {max(z):.2f}",
-                    f"{_events(min(limit))} to {_events(max(limit))}",
-                ]
-            )
-        return Table(f"Expected over {len(masses)} masses", ["method", "Z", "95% limit"], rows)
+def _scan_row(curves: Curves) -> list[str]:
+    if best := curves.best:
+        z = f"{best.local_significance:.2f}", f"{best.global_significance:.2f}"
+        return [f"{best.mass:.5g}", _yield(best), *z, f"{best.global_p_value:.2g}"]
+    expected = [value for value in curves.expected_significance if value is not None]
+    limit = [band[2] for band in curves.expected_limit if band is not None]
+    return [
+        f"{min(expected):.2f} to {max(expected):.2f}",
+        f"{_events(min(limit))} to {_events(max(limit))}",
+    ]
+
+
+def of_search(results: SearchResults) -> list[Table]:
+    caption, header = "The largest excess", ["mass", "N_S", "local Z", "global Z", "global p"]
+    if results.about.blind:
+        caption, header = "Expected", ["Z", "95% limit"]
+    methods = [[method_label(name), *_scan_row(c)] for name, c in results.scan.methods.items()]
+    tables = [Table(f"{caption} over {len(results.masses)} masses", ["method", *header], methods)]
+    if alone := [
+        [name, *_scan_row(own.methods[CONTINUOUS])] for name, own in results.channels.items()
+    ]:
+        tables.append(
+            Table("Continuous weighting, channel by channel", ["channel", *header], alone)
+        )
+    return tables
+
+
+def scan_points(results: SearchResults) -> Table:
+    curves = results.scan.methods[CONTINUOUS]
+    columns = {
+        "expected Z": curves.expected_significance,
+        "local Z": curves.local_significance,
+        "N_S": curves.n_signal,
+        "observed limit": curves.observed_limit,
+        "expected limit": [None if band is None else band[2] for band in curves.expected_limit],
+    }
+    shown = {title: values for title, values in columns.items() if values}
     rows = [
         [
-            method_label(name),
-            f"{b['mass']:.5g}",
-            _yield(b),
-            f"{b['local_significance']:.2f}",
-            f"{b['global_significance']:.2f}",
-            f"{b['global_p_value']:.2g}",
+            f"{mass:.5g}",
+            *(_shown(v[k], ".2f" if t.endswith("Z") else ".1f") for t, v in shown.items()),
         ]
-        for name, b in ((name, curves["best"]) for name, curves in methods.items())
+        for k, mass in enumerate(results.masses)
     ]
-    header = ["method", "mass", "N_S", "local Z", "global Z", "global p"]
-    return Table(f"The largest excess over {len(masses)} masses", header, rows)
-
-
-def scan_points(results: Json) -> Table:
-    curves, rows = results["methods"]["continuous"], []
-    keys = {"expected_significance": "expected Z"}
-    if not results["blind"]:
-        keys |= {
-            "local_significance": "local Z",
-            "n_signal": "N_S",
-            "observed_limit": "observed limit",
-        }
-    for index, mass in enumerate(results["masses"]):
-        band = curves["expected_limit"][index]
-        values = [
-            _shown(curves[key][index], ".2f" if keys[key].endswith("Z") else ".1f") for key in keys
-        ]
-        rows.append([f"{mass:.5g}", *values, _shown(band and band[2], ".1f")])
-    return Table(
-        "Continuous weighting, mass by mass", ["mass", *keys.values(), "expected limit"], rows
-    )
+    return Table("Continuous weighting, mass by mass", ["mass", *shown], rows)
 
 
 _TOY_ROWS = {
@@ -188,56 +207,61 @@ _TOY_ROWS = {
 }
 
 
-def toys(results: Json) -> list[Table]:
-    methods, caption = (
-        results["methods"],
-        f"{results['n']:,} toys, {results['injected']:g} signal events injected",
-    )
-    if results["controlled"]:
-        rows = [
+def _beside_the_paper(results: ToyResults, caption: str) -> Table:
+    methods, rows = results.methods.values(), []
+    for key, (title, form) in _TOY_ROWS.items():
+        pairs = zip((getattr(figures, key) for figures in methods), PUBLISHED[key], strict=True)
+        rows.append([title, *(format(value, form) for pair in pairs for value in pair)])
+    rows.append(["failed fits", *(cell for f in methods for cell in (str(f.failed), "-"))])
+    return Table(caption, ["", "unweighted", "paper", "continuous", "paper"], rows)
+
+
+def of_toys(results: ToyResults) -> list[Table]:
+    caption = f"{results.n:,} toys, {results.injected:g} signal events injected"
+    if results.controlled:
+        return [_beside_the_paper(results, caption)]
+    fits, gains = [], []
+    for name, f in results.methods.items():
+        shape = (f"{value:.4f}" for value in (f.pull_width, f.coverage_68, f.coverage_95))
+        medians = f"{f.median_significance:.3f}", f"{f.median_error:.2f}"
+        fits.append(
             [
-                title,
-                *(
-                    format(v, form)
-                    for figures, paper in zip(methods.values(), PUBLISHED[key], strict=True)
-                    for v in (figures[key], paper)
-                ),
+                method_label(name),
+                *medians,
+                f"{f.bias:+.2f}",
+                f"{f.pull_mean:+.4f}",
+                *shape,
+                str(f.failed),
             ]
-            for key, (title, form) in _TOY_ROWS.items()
-        ]
-        rows.append(
-            ["failed fits", *(v for f in methods.values() for v in (str(f["failed"]), "-"))]
         )
-        return [Table(caption, ["", "unweighted", "paper", "continuous", "paper"], rows)]
-    columns = {
-        "median_significance": ("median Z", ".3f"),
-        "median_error": ("median error", ".2f"),
-        "bias": ("bias", "+.2f"),
-        **{key: _TOY_ROWS[key] for key in ("pull_mean", "pull_width")},
-        "coverage_68": ("68%", ".4f"),
-        "coverage_95": ("95%", ".4f"),
-        "failed": ("failed", "d"),
-    }
-    pairs = {
-        "median_ratio": ("median Z ratio", ".3f"),
-        "median_difference": ("median Z diff.", "+.3f"),
-        "wins": ("wins", ".1%"),
-        "luminosity_factor": ("lumi. factor", ".2f"),
-    }
-    fits = [
-        [method_label(n), *(format(f[k], form) for k, (_, form) in columns.items())]
-        for n, f in methods.items()
-    ]
-    gains = [
-        [
-            method_label(n),
-            f"{f['prefit_gain']:.3f}",
-            *(_shown(f.get("paired", {}).get(k), form) for k, (_, form) in pairs.items()),
-        ]
-        for n, f in methods.items()
-    ]
-    versus = f"Before the fit, and toy by toy against {method_label(results['paired_with'])}"
+        versus = ["-"] * 4
+        if p := f.paired:
+            versus = [
+                f"{p.median_ratio:.3f}",
+                f"{p.median_difference:+.3f}",
+                f"{p.wins:.1%}",
+                f"{p.luminosity_factor:.2f}",
+            ]
+        gains.append([method_label(name), f"{f.prefit_gain:.3f}", *versus])
     return [
-        Table(caption, ["method", *(title for title, _ in columns.values())], fits),
-        Table(versus, ["method", "pre-fit gain", *(title for title, _ in pairs.values())], gains),
+        Table(
+            caption,
+            [
+                "method",
+                "median Z",
+                "median error",
+                "bias",
+                "pull mean",
+                "pull width",
+                "68%",
+                "95%",
+                "failed",
+            ],
+            fits,
+        ),
+        Table(
+            f"Before the fit, and toy by toy against {method_label(results.paired_with)}",
+            ["method", "pre-fit gain", "median Z ratio", "median Z diff.", "wins", "lumi. factor"],
+            gains,
+        ),
     ]

@@ -3,65 +3,70 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Sequence
 
-from .._base import Json
+from .._core.method import CONTINUOUS
+from .._results.about import About
+from .._results.run import Findings, RunResults, WeightSummary
+from .._results.search import SearchResults
+from .._results.toys import ToyResults
 from . import tables
 
 
-def title(results: Json) -> str:
-    marks = [word for word in ("synthetic", "blind") if results.get(word)]
-    return str(results["title"]) + (f" [{', '.join(marks).upper()}]" if marks else "")
+def title(about: About | ToyResults) -> str:
+    marks = ["SYNTHETIC"] * about.synthetic + ["BLIND"] * (isinstance(about, About) and about.blind)
+    return about.title + (f" [{', '.join(marks)}]" if marks else "")
 
 
-def failed_checks(results: Json) -> list[str]:
-    return [name for name, check in results["checks"].items() if not check["passed"]]
-
-
-def verdict(results: Json) -> str:
-    failed, total = failed_checks(results), len(results["checks"])
+def verdict(findings: Findings) -> str:
+    failed, total = findings.failed_checks, len(findings.checks)
     if failed:
         return f"{len(failed)} of {total} checks FAILED: {', '.join(failed)}."
     return f"All {total} checks passed."
 
 
-def weight(results: Json) -> str:
-    w = results["weight"]
+def weight(summary: WeightSummary) -> str:
+    w = summary.figures
     return (
-        f"Weight: {w['transform']}, alpha = {w['alpha']:g}, kappa_S = {w['kappa_s']:.3f}, "
-        f"N_eff/N = {w['n_eff_fraction']:.3f}, R_Z = {w['r_z']:.3f}."
+        f"Weight: {summary.transform}, alpha = {w.alpha:g}, kappa_S = {w.kappa_s:.3f}, "
+        f"N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}."
     )
 
 
-def calibration(results: Json) -> list[str]:
+def calibration(findings: Findings) -> list[str]:
+    result = findings.methods[CONTINUOUS]
     return [
-        f"Calibrated by toys, the {kind} continuous Z of {tail['asymptotic']:.2f} is "
-        f"{tail['significance']:.3f} ± {tail['significance_error']:.3f}."
-        for kind in ("expected", "observed")
-        if (tail := (results["methods"]["continuous"][kind] or {}).get("calibrated"))
-        and tail["significance"] is not None
+        f"Calibrated by toys, the {kind} continuous Z of {tail.asymptotic:.2f} is "
+        f"{tail.significance:.3f} ± {tail.significance_error:.3f}."
+        for kind, measured in (("expected", result.expected), ("observed", result.observed))
+        if measured and (tail := measured.calibrated) and 0 < tail.p_value < 1
     ]
 
 
-def _paragraphs(lines: list[str]) -> str:
-    return "\n".join(textwrap.fill(line, 96, subsequent_indent="    ") for line in lines)
+def notes(findings: Findings) -> list[str]:
+    failures = [f"FAILED {name}: {check.summary}" for name, check in findings.failed_checks.items()]
+    about_weight = [weight(findings.weight)] if findings.weight else []
+    return [*about_weight, *calibration(findings), verdict(findings), *failures]
 
 
-def _joined(results: Json, parts: list[object], notes: list[str]) -> str:
-    notes = [*notes, *(f"WARNING: {message}" for message in results["warnings"])]
-    return "\n\n".join(filter(None, [title(results), *map(str, parts), _paragraphs(notes)]))
+def warnings(messages: Sequence[str]) -> list[str]:
+    return [f"WARNING: {message}" for message in messages]
 
 
-def of_run(results: Json) -> str:
-    failures = [
-        f"FAILED {name}: {results['checks'][name]['summary']}" for name in failed_checks(results)
-    ]
-    notes = [weight(results), *calibration(results), verdict(results), *failures]
-    return _joined(results, [*tables.comparison(results)], notes)
+def _joined(heading: str, shown: Sequence[tables.Table], lines: Sequence[str]) -> str:
+    wrapped = "\n".join(textwrap.fill(line, 96, subsequent_indent="    ") for line in lines)
+    return "\n\n".join(filter(None, [heading, *map(str, shown), wrapped]))
 
 
-def of_search(results: Json) -> str:
-    return _joined(results, [tables.scan(results)], [results["data_used"]])
+def of_run(results: RunResults) -> str:
+    lines = [*notes(results.findings), *warnings(results.warnings)]
+    return _joined(title(results.about), tables.of_run(results), lines)
 
 
-def of_toys(results: Json) -> str:
-    return _joined(results, [*tables.toys(results)], [])
+def of_search(results: SearchResults) -> str:
+    lines = [results.scan.data_used, *warnings(results.warnings)]
+    return _joined(title(results.about), tables.of_search(results), lines)
+
+
+def of_toys(results: ToyResults) -> str:
+    return _joined(title(results), tables.of_toys(results), warnings(results.warnings))

@@ -8,25 +8,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from .._base import Array, Json
+from .._base import Array
 from .._inference.batched import expectation
+from .._inference.newton import fit_one
+from .._jobs.toys.job import Ensemble
+from .._jobs.toys.summary import paired_ratio
 from .._model.kernel import Kernel
-from .._model.newton import fit_one
 from .._toys import controlled
-from .._toys.summary import paired_ratio
 from .spectra import draw_spectrum
-from .style import BLUE, GREY, RED, canvas, heading, method_colour, method_label, stamp, styled
+from .style import BLUE, GREY, RED, canvas, method_colour, method_label, stamp, stamp_figure, styled
 
 # More toys than this change nothing that a figure can show.
 _MOST_DRAWN = 2_000_000
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Ensemble:
-    """`results` is the content of toys.json. Each of `fits` has rows N_S, its error, signed Z."""
-
-    results: Json
-    fits: dict[str, Array]
 
 
 def _density(values: Array, edges: Array) -> Array:
@@ -35,28 +28,24 @@ def _density(values: Array, edges: Array) -> Array:
 
 @styled
 def pulls(result: Ensemble) -> Figure:
-    """Each method's pulls beside a unit Gaussian."""
     columns = min(len(result.fits), 3)
     rows = -(-len(result.fits) // columns)
     figure, edges = canvas(4.3 * columns, 3.7 * rows + 0.3), np.linspace(-6, 6, 61)
     for index, (name, fits) in enumerate(result.fits.items(), start=1):
-        axes, figures = figure.add_subplot(rows, columns, index), result.results["methods"][name]
+        axes, figures = figure.add_subplot(rows, columns, index), result.results.methods[name]
         n, error, _ = fits[:, :_MOST_DRAWN]
-        density = _density((n - result.results["injected"]) / error, edges)
+        density = _density((n - result.results.injected) / error, edges)
         axes.stairs(density, edges, fill=True, color=method_colour(name), alpha=0.55)
         axes.plot(edges, stats.norm.pdf(edges), "k--", lw=1)
         axes.set(yscale="log", ylim=(1 / len(n), 5), xlabel="Pull", ylabel="Density")
-        text = (
-            f"{method_label(name)}: {figures['pull_mean']:+.3f}, width {figures['pull_width']:.3f}"
-        )
+        text = f"{method_label(name)}: {figures.pull_mean:+.3f}, width {figures.pull_width:.3f}"
         axes.text(0.5, 0.9, text, transform=axes.transAxes, ha="center", size=12)
-    figure.suptitle(heading(result.results), x=0.01, ha="left", fontsize=13, fontweight="bold")
+    stamp_figure(figure, result.results)
     return figure
 
 
 @styled
 def significances(result: Ensemble) -> Figure:
-    """Each method's median significance and central 68%, and the pre-fit gains."""
     figure, names = canvas(9, 4.4), list(result.fits)
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[1.4, 1])
     for row, name in enumerate(names):
@@ -69,9 +58,7 @@ def significances(result: Ensemble) -> Figure:
             capsize=4,
             color=method_colour(name),
         )
-        right.plot(
-            result.results["methods"][name]["prefit_gain"], row, "s", color=method_colour(name)
-        )
+        right.plot(result.results.methods[name].prefit_gain, row, "s", color=method_colour(name))
     left.set_yticks(range(len(names)), map(method_label, names))
     left.set(xlabel="Z: median and central 68%", ylim=(len(names) - 0.5, -0.5))
     right.set_xlabel("Pre-fit gain over unweighted")
@@ -83,11 +70,11 @@ def significances(result: Ensemble) -> Figure:
 
 @styled
 def paired(result: Ensemble) -> Figure:
-    """Toy by toy, the continuous method's significance over the cut's."""
-    figure, other = canvas(), result.results["paired_with"]
-    axes, figures = figure.subplots(), result.results["methods"]["continuous"]["paired"]
+    figure, other = canvas(), result.results.paired_with
+    axes, figures = figure.subplots(), result.results.methods["continuous"].paired
+    assert figures is not None
     ratio = paired_ratio(*(result.fits[name][2, :_MOST_DRAWN] for name in ("continuous", other)))
-    axes.axvline(1, color=GREY, ls="--", label=f"Continuous wins {figures['wins']:.1%}")
+    axes.axvline(1, color=GREY, ls="--", label=f"Continuous wins {figures.wins:.1%}")
     if ratio.size > 1:
         low, median, high = np.quantile(ratio, [0.16, 0.5, 0.84])
         edges = np.linspace(4 * low - 3 * median - 1e-3, 4 * high - 3 * median + 1e-3, 61)
@@ -109,7 +96,7 @@ def controlled_figures(result: Ensemble, seed: int) -> dict[str, Figure]:
         axes.plot(x, laws[1].pdf(x), color=RED, label="Signal")
         axes.set(xlabel=f"$x_{name[1]}$", ylabel="Density", ylim=(0, 1.25 * axes.get_ylim()[1]))
     figure.axes[0].legend(ncols=2, loc="upper center")
-    figure.suptitle(heading(result.results), x=0.01, ha="left", fontsize=13, fontweight="bold")
+    stamp_figure(figure, result.results)
     figures, model, rng = (
         {"variables": figure},
         controlled.Controlled(),
@@ -122,11 +109,11 @@ def controlled_figures(result: Ensemble, seed: int) -> dict[str, Figure]:
     mass, r = (np.concatenate([part[key] for part in parts]) for key in ("mass", "r"))
     for name, w in (("unweighted", r**0), ("continuous", r)):
         y, q = (np.histogram(mass, model.edges, weights=w**power)[0] for power in (1, 2))
-        kernel = Kernel(model.workspace(weighted=name == "continuous"))
+        kernel = Kernel(model.spec(weighted=name == "continuous"))
         pars = fit_one(kernel, y).pars[:, 0]
         signal = expectation(kernel, pars[kernel.poi])[0] - expectation(kernel, 0.0)[0]
         background = kernel.moments(pars)[0] - signal
-        about = {"title": "Controlled model", "synthetic": True}
+        about = dataclasses.replace(result.results, title="Controlled model")
         figures[f"spectrum_{name}"] = draw_spectrum(
             model.edges,
             y,

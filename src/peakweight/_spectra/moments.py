@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import hist
 import numpy as np
@@ -58,6 +58,13 @@ def read_histogram(source: Any, name: str) -> tuple[Array, Array, Array | None]:
 def require_same_edges(edges: Array, other: Array, name: str) -> None:
     if len(edges) != len(other) or not np.allclose(edges, other, rtol=1e-7, atol=0):
         raise InputError(f"{name}: its bin edges differ from the other histograms'")
+
+
+class Spectrum(NamedTuple):
+    """Each bin's sum of weights and of their squares, or a model's mean and variance."""
+
+    y: Array
+    q: Array
 
 
 class Moments:
@@ -156,15 +163,15 @@ class Moments:
         return made
 
 
-def by_channel(edges: Array, cell: Array, channels: int, w: Array, g: Array) -> list[Moments]:
-    """Each channel's Moments in one pass. An event's `cell` is channel * bins + bin."""
+def by_region(edges: Array, cell: Array, regions: int, w: Array, g: Array) -> list[Moments]:
+    """Each region's Moments in one pass. An event's `cell` is region * bins + bin."""
 
     def summed(values: Array) -> Array:
-        return np.bincount(cell, values, channels * (len(edges) - 1)).reshape(channels, -1)
+        return np.bincount(cell, values, regions * (len(edges) - 1)).reshape(regions, -1)
 
     gw = g * w
     sums = [summed(x * y) for x, y in ((g, 1), (g, g), (gw, 1), (gw, gw), (gw, w), (gw, g))]
-    found = [Moments(edges) for _ in range(channels)]
+    found = [Moments(edges) for _ in range(regions)]
     for made, (n, n_variance, y, y_variance, t2, cross) in zip(
         found, np.stack(sums, 1), strict=True
     ):
@@ -183,7 +190,7 @@ class Templates:
 
     @classmethod
     def of(cls, moments: Moments, total: float | None = None) -> Templates:
-        """`total` is sum(g) over all channels, when `moments` holds only one of them."""
+        """`total` is sum(g) over all regions, when `moments` holds only one of them."""
         total = moments.count.values().sum() if total is None else total
         if not total > 0:
             raise InputError("the event weights in the fit range must sum to more than zero")
@@ -193,24 +200,24 @@ class Templates:
         )
 
 
-def kappa_shifts(channels: list[Moments], worth: Array, extra: float = 0.0) -> Array:
-    """Each channel's relative change in signal when kappa_S moves by one standard deviation.
+def kappa_shifts(regions: list[Moments], worth: Array, extra: float = 0.0) -> Array:
+    """Each region's relative change in signal when kappa_S moves by one standard deviation.
 
-    With one channel this is the statistical error on the mean weight (Eq. 10), or on a cut's
+    With one region this is the statistical error on the mean weight (Eq. 10), or on a cut's
     efficiency. Category fractions have many errors, but only one combination moves the yield:
-    the one along `worth`, each channel's signal to background ratio. `extra` adds in quadrature.
+    the one along `worth`, each region's signal to background ratio. `extra` adds in quadrature.
     """
-    total = sum(c.count.values().sum() for c in channels)
-    g2 = sum(np.sum(np.asarray(c.count.variances())) for c in channels)
-    kappa = np.array([c.first.values().sum() for c in channels]) / total
-    g2w = np.array([c.cross.values().sum() for c in channels])
-    g2w2 = np.array([np.sum(np.asarray(c.first.variances())) for c in channels])
+    total = sum(c.count.values().sum() for c in regions)
+    g2 = sum(np.sum(np.asarray(c.count.variances())) for c in regions)
+    kappa = np.array([c.first.values().sum() for c in regions]) / total
+    g2w = np.array([c.cross.values().sum() for c in regions])
+    g2w2 = np.array([np.sum(np.asarray(c.first.variances())) for c in regions])
     mixed = np.outer(kappa, g2w)
     covariance = (np.diag(g2w2) - mixed - mixed.T + g2 * np.outer(kappa, kappa)) / total**2
     spread = np.sqrt(max(worth @ covariance @ worth, 0.0))
     relative = spread / (worth @ kappa)
     if relative < 1e-7:  # rounding: every event has the same weight
-        return np.full(len(channels), extra)
+        return np.full(len(regions), extra)
     shifts = np.divide(
         covariance @ worth / spread, kappa, out=np.zeros_like(kappa), where=kappa > 0
     )

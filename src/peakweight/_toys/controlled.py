@@ -7,9 +7,9 @@ import dataclasses
 import numpy as np
 from scipy import stats
 
-from .._base import Array, Json
+from .._base import Array
 from .._model import assemble
-from .._model.spec import SHIFTED_POISSON
+from .._model.spec import SHIFTED_POISSON, Spec
 from .._spectra.background import Smooth, fit_background
 from .._spectra.moments import Templates
 from .generators import EVENTS_AT_ONCE, Draw
@@ -25,6 +25,17 @@ VARIABLES = {
     "x1": (stats.norm(0), stats.norm(0.7)),
     "x2": (stats.gamma(2), stats.gamma(3)),
     "x3": (stats.beta(2, 5), stats.beta(3, 4)),
+}
+# Table 1 of the paper, for printing beside our figures: (raw, continuous weight).
+PUBLISHED = {
+    "mean": (999.80, 999.77),
+    "rms": (378.14, 184.70),
+    "mean_error": (378.37, 184.97),
+    "median_ratio": (2.642, 5.398),
+    "pull_mean": (-0.0019, -0.0150),
+    "pull_width": (0.9994, 0.9989),
+    "coverage_68": (0.6832, 0.6843),
+    "coverage_95": (0.9502, 0.9501),
 }
 
 
@@ -72,9 +83,9 @@ class Controlled:
         rates = np.outer(self.background * b, p) + np.outer(mu * self.signal * s, p * r)
         return Population(rates, r, np.zeros(len(r), dtype=int), 1)
 
-    def workspace(
+    def spec(
         self, *, weighted: bool, likelihood: str = SHIFTED_POISSON, shape: Smooth | None = None
-    ) -> Json:
+    ) -> Spec:
         """Exact templates for w = r or w = 1. Unless `shape` is given, only the norm floats."""
         r, p = ratio_law()
         w, (b, s) = r ** int(weighted), self.shapes
@@ -83,12 +94,17 @@ class Controlled:
         model = shape or Smooth("exppoly", 1, "fixed")
         fitted = fit_background(model, self.edges, y, q, b > 0, "background")
         samples = [
-            assemble.signal_sample(signal, self.signal, 1.0, 0.0),
+            assemble.signal_sample(signal, self.signal),
             assemble.smooth_sample("background", "controlled", fitted),
         ]
         scale = assemble.signal_scale(signal, 1.0)
-        channel = assemble.Channel("controlled", self.edges, samples, scale, label="mass [GeV]")
-        return assemble.assemble([channel], likelihood)
+        return assemble.assemble(
+            [
+                assemble.asimov_region(
+                    "controlled", self.edges, samples, scale, likelihood, "mass [GeV]"
+                )
+            ]
+        )
 
     def __call__(self, rng: np.random.Generator, toys: int) -> Draw:
         """The explicit generator: every event's mass and variables are drawn."""

@@ -16,17 +16,28 @@ _BATCH = 1000
 
 
 @dataclasses.dataclass(frozen=True)
+class Tap:
+    """One region of an experiment: in these bins, the counts of these cells, or else y."""
+
+    bins: slice = dataclasses.field(default_factory=lambda: slice(None))
+    cells: Array | None = None
+
+    def __call__(self, draw: Draw) -> Array:
+        if self.cells is None:
+            return draw.y[self.bins]
+        return np.asarray(draw.counts[self.cells, self.bins].sum(axis=0))
+
+
+@dataclasses.dataclass(frozen=True)
 class Readout:
-    """How a method sees an experiment: `member[channel, cell]` sums counts, None takes y."""
+    """How a method sees an experiment. The taps are in the kernel's order of regions."""
 
     kernel: Kernel
     events: float
-    member: Array | None
+    taps: list[Tap]
 
     def spectrum(self, draw: Draw) -> Array:
-        if self.member is None:
-            return draw.y
-        return np.tensordot(self.member, draw.counts, 1).reshape(-1, draw.y.shape[1])
+        return np.concatenate([tap(draw) for tap in self.taps])
 
 
 @dataclasses.dataclass(frozen=True)

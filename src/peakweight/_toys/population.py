@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize
@@ -60,6 +61,8 @@ class EventPool:
 
 
 def pooled(*pools: EventPool) -> EventPool:
+    if len(pools) == 1:
+        return pools[0]
     firsts = np.cumsum([0, *(len(pool.spectra) for pool in pools)])
     return EventPool(
         np.concatenate([pool.w for pool in pools]),
@@ -67,6 +70,19 @@ def pooled(*pools: EventPool) -> EventPool:
         np.concatenate([pool.group + first for pool, first in zip(pools, firsts, strict=False)]),
         np.concatenate([pool.share for pool in pools]),
         np.concatenate([pool.spectra for pool in pools]),
+    )
+
+
+def side_by_side(pools: Sequence[EventPool]) -> EventPool:
+    """Independent channels as one experiment, with the bins of each in turn."""
+    ends = np.cumsum([0, *(pool.spectra.shape[1] for pool in pools)])
+    return pooled(
+        *(
+            dataclasses.replace(
+                pool, spectra=np.pad(pool.spectra, [(0, 0), (start, ends[-1] - stop)])
+            )
+            for pool, start, stop in zip(pools, ends, ends[1:], strict=False)
+        )
     )
 
 

@@ -43,6 +43,9 @@ class Product:
         return {"kind": "product", "regions": self.regions}
 
 
+CONSTANT = Product([{"label": None, "ratio": 1.0, "variables": []}])
+
+
 def fit_product(background: Events, signal: Events, settings: schema.Weight) -> Product:
     samples, pseudocount = (signal, background), settings.pseudocount
     labels: list[float | None] = [None]

@@ -13,9 +13,9 @@ from .._events.table import Events, mixed
 from .calibration import Calibration, calibrate
 from .classifier import Classifier, fit_classifier
 from .forest import Forest
-from .product import Product, fit_product
+from .product import CONSTANT, Product, fit_product
 
-_ROWS = 1_000_000
+_ROWS, _FEWEST_EVENTS = 1_000_000, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +77,19 @@ class Ratio:
         return ratio
 
 
+def _too_few(background: Events, signal: Events, folds: list[Array], count: int) -> str | None:
+    """Which sample leaves a fold too little to train on, if either does."""
+    for name, events, fold in zip(
+        ("background", "signal"), (background, signal), folds, strict=True
+    ):
+        if count > 1 and len(events) > 50 and len(np.unique(events.key[:1000])) < count:
+            raise InputError(f"event_id: must differ between events, but in the {name} it does not")
+        for rows in (fold != index for index in range(count)) if count > 1 else [fold == 0]:
+            if rows.sum() < _FEWEST_EVENTS or events.g[rows].sum() <= 0:
+                return f"{len(events)} {name} events are too few"
+    return None
+
+
 def learn_ratio(
     background: Events, signal: Events, settings: schema.Weight, seed: int, estimator: Any = None
 ) -> Ratio:
@@ -90,6 +103,9 @@ def learn_ratio(
             "sideband events that it saw, and that fakes a peak in the window"
         )
     folds = [fold_of(events.key, settings.folds, seed) for events in (background, signal)]
+    if (problem := _too_few(background, signal, folds, settings.folds)) is not None:
+        warn(f"weight: {problem} to learn from, so every event gets the weight 1")
+        return Ratio([CONSTANT], seed)
     models: list[FoldModel] = []
     for index in range(settings.folds):
         progress("Learning the weight", index, settings.folds)
@@ -97,11 +113,6 @@ def learn_ratio(
             events if settings.folds == 1 else events[fold != index]
             for events, fold in zip((background, signal), folds, strict=True)
         )
-        if min(len(b), len(s)) < 10 or min(b.g.sum(), s.g.sum()) <= 0:
-            raise InputError(
-                f"weight: a fold has {len(b)} background and {len(s)} signal events to learn "
-                "from, which is too few. If event_id is set, it must differ between events"
-            )
         if settings.method == "histogram":
             models.append(fit_product(b, s, settings))
         elif settings.method == "score":

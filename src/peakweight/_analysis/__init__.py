@@ -1,1 +1,0 @@
-"""Whole analyses: the stages below, wired together as a config asks."""

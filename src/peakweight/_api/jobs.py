@@ -1,0 +1,165 @@
+"""Each whole job as one call. Nothing is written unless `out` is given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._base import log, warn
+from .._config.load import ConfigLike, load_config
+from .._core.inputs import Given
+from .._files import PathLike, require_writable
+from .._jobs.run.job import analyse
+from .._jobs.search.job import scan
+from .._jobs.toys import job as ensembles
+from .._parallel import Pool
+from .._report import outputs
+from .results import RunResult, SearchResult, ToyResult
+
+
+def _require_out(out: PathLike | None) -> None:
+    if out is not None:
+        require_writable(out)
+
+
+def _warn_again(messages: Sequence[str]) -> None:
+    """A script that never looks at the result must still hear of its problems."""
+    for message in messages:
+        warn(message)
+
+
+def run(
+    config: ConfigLike,
+    out: PathLike | None = None,
+    *,
+    unblind: bool = False,
+    data: Any = None,
+    signal: Any = None,
+    control: Any = None,
+    estimator: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> RunResult:
+    """Learn the weight, compare the methods at one mass, and run the checks.
+
+    Args:
+        config: a YAML file, or a mapping with the same keys.
+        out: the folder for the results, workspaces, figures and report.
+        unblind: also fit the data in the window.
+        data, signal, control: tables in place of the config's files: mappings of arrays, or
+            numpy, awkward or pandas objects. Several signal samples take a list. All channels
+            read the one table, unless it is a mapping from their names to tables.
+        estimator: a scikit-learn-compatible classifier, for `method: classifier`.
+        workers: local processes that read files (default: every core, for large inputs).
+        scheduler: a Dask scheduler's address, in place of local processes.
+    """
+    _require_out(out)
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler))
+    outcome = analyse(load_config(config), given, unblind=unblind)
+    if out is not None:
+        log.info("Drawing the report")
+        outputs.save_run(outcome, out)
+    failed = outcome.results.findings.failed_checks.items()
+    _warn_again(
+        [*outcome.results.warnings, *(f"the {n} check FAILED. {c.summary}" for n, c in failed)]
+    )
+    return RunResult(outcome)
+
+
+def search(
+    config: ConfigLike,
+    out: PathLike | None = None,
+    *,
+    unblind: bool = False,
+    mass_range: tuple[float, float] | None = None,
+    data: Any = None,
+    signal: Any = None,
+    control: Any = None,
+    estimator: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> SearchResult:
+    """Scan the mass for local p-values, limits and the global significance.
+
+    `mass_range` replaces the config's `search.range`. The other arguments are those of `run`.
+    """
+    _require_out(out)
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler))
+    outcome = scan(load_config(config), given, unblind=unblind, span=mass_range)
+    if out is not None:
+        outputs.save_search(outcome, out)
+    _warn_again(outcome.results.warnings)
+    return SearchResult(outcome)
+
+
+def _toy_result(ensemble: ensembles.Ensemble, out: PathLike | None) -> ToyResult:
+    if out is not None:
+        outputs.save_toys(ensemble, out)
+    _warn_again(ensemble.results.warnings)
+    return ToyResult(ensemble)
+
+
+def toys(
+    config: ConfigLike,
+    n: int,
+    out: PathLike | None = None,
+    *,
+    injected: float | None = None,
+    family: str | None = None,
+    generator: str = "fast",
+    seed: int | None = None,
+    data: Any = None,
+    signal: Any = None,
+    control: Any = None,
+    estimator: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> ToyResult:
+    """Fit `n` pseudo-experiments with every method. It uses sidebands and simulation only.
+
+    Args:
+        out: the folder for the results. A run that was interrupted there resumes.
+        injected: the mean number of signal events (default: the expected yield).
+        family: the background family to generate with (default: the one that is fitted).
+        generator: `fast`, or `explicit` to resample every event.
+        seed: for the toys alone (default: the config's). Give each batch job its own.
+
+    The other arguments are those of `run`.
+    """
+    _require_out(out)
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler))
+    ensemble = ensembles.of_analysis(
+        load_config(config),
+        given,
+        n,
+        out,
+        generator=generator,
+        injected=injected,
+        family=family,
+        seed=seed,
+    )
+    return _toy_result(ensemble, out)
+
+
+def reproduce(
+    n: int,
+    out: PathLike | None = None,
+    *,
+    generator: str = "fast",
+    likelihood: str = "shifted-poisson",
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> ToyResult:
+    """The paper's controlled study (its Table 1) with `n` toys. Arguments are as for `toys`."""
+    _require_out(out)
+    ensemble = ensembles.of_controlled_model(
+        n, out, Pool(workers, scheduler), generator=generator, likelihood=likelihood, seed=seed
+    )
+    return _toy_result(ensemble, out)
+
+
+def merge_toys(folders: Sequence[PathLike], out: PathLike | None = None) -> ToyResult:
+    """Join finished jobs of one study. Two with the same seed are refused."""
+    _require_out(out)
+    return _toy_result(ensembles.merged(folders, out), out)

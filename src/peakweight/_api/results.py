@@ -1,0 +1,74 @@
+"""What the jobs return. `results` is the content of the job's JSON file."""
+
+from __future__ import annotations
+
+from .._files import PathLike
+from .._jobs.run.job import Outcome
+from .._jobs.search.job import ScanOutcome
+from .._jobs.toys.job import Ensemble
+from .._report import outputs, tables, text
+from .._results.codec import encode
+from .._weights.weight import Weight
+from .._workspaces.workspace import workspace_of
+
+
+class RunResult:
+    """Has `results` (as results.json), `weight`, `workspaces`, `spectra` and `cutflows`.
+
+    Of a combination, `channels[name]` is the result of one channel alone, and has its weight.
+    """
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, self.results = outcome, encode(outcome.results)
+        self.workspaces = {name: workspace_of(spec) for name, spec in outcome.specs.items()}
+        self.spectra, self.cutflows = outcome.spectra, outcome.cutflows
+        self.channels = {name: RunResult(own) for name, own in outcome.channels.items()}
+
+    @property
+    def weight(self) -> Weight:
+        return self._outcome.single("weight").views[0].weight
+
+    def save(self, out: PathLike) -> None:
+        outputs.save_run(self._outcome, out)
+
+    def __repr__(self) -> str:
+        return text.of_run(self._outcome.results)
+
+    def _repr_html_(self) -> str:
+        results = self._outcome.results
+        lines = [*text.notes(results.findings), *text.warnings(results.warnings)]
+        return outputs.notebook_html(text.title(results.about), tables.of_run(results), lines)
+
+
+class SearchResult:
+    """Has `results` (as search.json), `background_only` and `patchset`."""
+
+    def __init__(self, outcome: ScanOutcome) -> None:
+        self._outcome, self.results = outcome, encode(outcome.results)
+        self.background_only, self.patchset = outcome.background_only, outcome.patchset
+
+    def save(self, out: PathLike) -> None:
+        outputs.save_search(self._outcome, out)
+
+    def __repr__(self) -> str:
+        return text.of_search(self._outcome.results)
+
+    def _repr_html_(self) -> str:
+        results = self._outcome.results
+        lines = [results.scan.data_used, *text.warnings(results.warnings)]
+        return outputs.notebook_html(text.title(results.about), tables.of_search(results), lines)
+
+
+class ToyResult:
+    """Has `results` (as toys.json) and `fits`: by method, rows of N_S, its error and signed Z."""
+
+    def __init__(self, outcome: Ensemble) -> None:
+        self._outcome, self.results, self.fits = outcome, encode(outcome.results), outcome.fits
+
+    def __repr__(self) -> str:
+        return text.of_toys(self._outcome.results)
+
+    def _repr_html_(self) -> str:
+        results = self._outcome.results
+        lines = text.warnings(results.warnings)
+        return outputs.notebook_html(text.title(results), tables.of_toys(results), lines)

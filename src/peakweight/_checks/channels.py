@@ -1,0 +1,71 @@
+"""Checks of a combination of channels."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+from scipy import stats
+
+from .._inference.newton import fit_one
+from .._model.kernel import Kernel
+from .._model.spec import NormFactor, Region, Setting, Spec
+from .verdict import Check, verdict
+
+
+@dataclasses.dataclass(frozen=True)
+class Compatibility:
+    """Each channel's own mu, and -2 ln of the likelihood ratio to one shared mu."""
+
+    mu: dict[str, float]
+    chi_squared: float
+    degrees_of_freedom: int
+
+
+def channel_compatibility(spec: Spec, channel_of: Mapping[str, str], threshold: float) -> Check:
+    """One mu against one for each channel, with every other parameter shared as it is.
+
+    `channel_of` maps each region's name to its channel.
+    """
+    poi = NormFactor(spec.measurement.poi)
+    own = {channel: NormFactor(f"{poi.name} of {channel}") for channel in channel_of.values()}
+
+    def freed(region: Region) -> Region:
+        mu = own[channel_of[region.name]]
+        samples = (
+            dataclasses.replace(s, modifiers=tuple(mu if m == poi else m for m in s.modifiers))
+            for s in region.samples
+        )
+        return dataclasses.replace(region, samples=tuple(samples))
+
+    together = Kernel(spec)
+    shared = fit_one(together, spec.observed)
+    fitted = dict(zip(together.names, shared.pars[:, 0].tolist(), strict=True))
+    fitted |= {mu.name: fitted[poi.name] for mu in own.values()}
+    # Started at the shared fit, so that the freer one cannot end above it.
+    free = {mu.name: [[-1e300, 1e300]] for mu in own.values()}
+    settings = tuple(Setting(name, [value], free.get(name)) for name, value in fitted.items())
+    measurement = dataclasses.replace(spec.measurement, poi=next(iter(free)), settings=settings)
+    kernel = Kernel(Spec(tuple(map(freed, spec.regions)), (measurement,)))
+    apart = fit_one(kernel, spec.observed)
+    mus = {name: float(apart.pars[kernel.names.index(mu.name), 0]) for name, mu in own.items()}
+    found = Compatibility(mus, max(2 * float(shared.nll[0] - apart.nll[0]), 0.0), len(own) - 1)
+    p = float(stats.chi2.sf(found.chi_squared, found.degrees_of_freedom))
+    listing = ", ".join(f"{mu:.2f} in {name}" for name, mu in mus.items())
+    finding = f"Fitted apart, mu is {listing}. One shared mu has p = {p:.2g}."
+    remedy = "Check each channel's expected_yield, and the background of the one that stands out."
+    return verdict(p >= threshold, p, threshold, finding, remedy, found)
+
+
+def worst_of(checks: Mapping[str, Check]) -> Check:
+    """One check over all channels: it fails if any does. `checks` maps a channel to its own."""
+    failed = {name: check for name, check in checks.items() if not check.passed}
+
+    def margin(check: Check) -> float:
+        low, high = sorted((check.value, check.threshold))
+        return (high - low) / high * (1 if check.passed else -1)
+
+    name, worst = min((failed or checks).items(), key=lambda item: margin(item[1]))
+    shown = failed or {name: worst}
+    summary = " ".join(f"In channel '{name}': {check.summary}" for name, check in shown.items())
+    return dataclasses.replace(worst, summary=summary)

@@ -1,0 +1,1 @@
+"""What every job shares: channels, from their events to each method's workspace."""

@@ -1,0 +1,58 @@
+"""Channels as a source of pseudo-experiments, and how each method reads one.
+
+An experiment's bins are those of each channel in turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array
+from .._model.kernel import Kernel
+from .._model.spec import Spec
+from .._toys.experiment import Readout, Tap
+from .._toys.population import EventPool, Population, side_by_side
+from .channel import Channel, expected_yield
+from .scored import Scored
+from .strata import Strata
+
+
+def _thresholds(channel: Channel) -> Array:
+    """Every method's together, so that each of their regions is a union of the cells between."""
+    return np.unique(np.concatenate([method.thresholds for method in channel.methods.values()]))
+
+
+def cell_count(channels: Sequence[Channel]) -> int:
+    return max(len(_thresholds(channel)) for channel in channels) + 1
+
+
+def cells_of(channel: Channel, sample: Scored) -> Array:
+    return np.searchsorted(_thresholds(channel), sample.score, "right")
+
+
+def background_pool(channel: Channel, strata: Strata) -> EventPool:
+    sidebands = channel.background.sidebands
+    return strata.pool(channel.weights(sidebands), cells_of(channel, sidebands))
+
+
+def weighted_background(channels: Sequence[Channel]) -> Population:
+    """The law of the continuous method's background, with its bins in the workspace's order."""
+    pools = []
+    for channel in sorted(channels, key=lambda c: c.modeller.region_names(c.continuous)):
+        w = channel.weights(channel.background.sidebands)
+        pools.append(channel.background.strata.pool(w, np.zeros(len(w), dtype=np.int8)))
+    return side_by_side(pools).population(1)
+
+
+def readout(channels: Sequence[Channel], name: str, spec: Spec) -> Readout:
+    taps, first = {}, 0
+    for channel in channels:
+        method, bins = channel.methods[name], slice(first, first + len(channel.inputs.use))
+        region, w = method.region_and_weight(np.append(0.0, _thresholds(channel)))
+        for k, region_name in enumerate(channel.modeller.region_names(method)):
+            cells = None if method.transform else np.flatnonzero((region == k) * w)
+            taps[region_name] = Tap(bins, cells)
+        first = bins.stop
+    return Readout(Kernel(spec), expected_yield(channels), [taps[r.name] for r in spec.in_order])

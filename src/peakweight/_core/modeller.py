@@ -1,0 +1,138 @@
+"""From a background model and a signal to any method's regions, along one path."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array
+from .._config import schema
+from .._model import assemble
+from .._model.spec import KAPPA, SHIFTED_POISSON, HistoSys, Modifier, Region
+from .._spectra.background import Background
+from .._spectra.moments import Moments, Templates, kappa_shifts
+from .._spectra.peaks import smoothed
+from .background import BackgroundModel
+from .method import UNWEIGHTED, Method
+from .signal import Signal
+
+
+def _noise_direction(templates: list[Templates], backgrounds: list[Background]) -> list[Templates]:
+    """The templates moved by one standard deviation of their bin-by-bin noise, along the one
+    direction that moves the yield. Each region's sum stays as it is: that part is kappa_S."""
+    shifts, variance = [], 0.0
+    for template, background in zip(templates, backgrounds, strict=True):
+        worth = template.t1 / background.variance
+        centred = worth - worth @ template.variance / max(template.variance.sum(), 1e-300)
+        shifts.append(template.variance * centred)
+        variance += float(shifts[-1] @ centred)
+    unit = np.sqrt(max(variance, 1e-300))
+    return [
+        Templates(
+            t.t1 + shift / unit, t.t2 + shift / unit * assemble.signal_scale(t, 1.0), t.variance
+        )
+        for t, shift in zip(templates, shifts, strict=True)
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Modeller:
+    """Models one channel. Its name, if it has one, marks what it shares with no other."""
+
+    name: str
+    config: schema.Config
+    background: BackgroundModel
+
+    @property
+    def edges(self) -> Array:
+        return self.background.edges
+
+    def _own(self, parameter: str) -> str:
+        return f"{parameter}_{self.name}" if self.name else parameter
+
+    def region_names(self, method: Method) -> list[str]:
+        return [f"{self.name}_{name}" if self.name else name for name in method.regions]
+
+    def _templates(self, moments: Sequence[Moments]) -> list[Templates]:
+        total = sum(m.count.values().sum() for m in moments)
+        shape = self.config.signal_shape
+        return [smoothed(Templates.of(m, total), self.edges, shape) for m in moments]
+
+    def _kappa(
+        self, method: Method, moments: Sequence[Moments], worth: Array
+    ) -> list[list[Modifier]]:
+        """kappa_S, with the `kappa` systematics in it, or beside it where channels share them."""
+        # Without a weight or a partition there is no kappa_S to be unsure of.
+        entries = [] if method is UNWEIGHTED else self.config.systematics
+        sizes = {entry.name: entry.size or 0.0 for entry in entries if entry.type == "kappa"}
+        inside, beside = ({}, sizes) if self.name else (sizes, {})
+        shared = [m for name, size in beside.items() for m in assemble.lognormal(name, size)]
+        shifts = kappa_shifts(list(moments), worth, float(np.linalg.norm(list(inside.values()))))
+        return [[*assemble.lognormal(self._own(KAPPA), shift), *shared] for shift in shifts]
+
+    def _systematics(
+        self,
+        method: Method,
+        signal: Signal,
+        moments: Sequence[Moments],
+        nominal: list[Templates],
+        backgrounds: list[Background],
+    ) -> list[list[Modifier]]:
+        """Each region's modifiers of the signal."""
+        worth = [t.t1.sum() / b.mean.sum() for t, b in zip(nominal, backgrounds, strict=True)]
+        found = self._kappa(method, moments, np.clip(worth, 0, None))
+        for entry in self.config.systematics:
+            name = entry.name
+            sides: list[Sequence[Templates | None]] = [[None] * len(nominal)] * 2
+            if name in signal.variations:
+                for k, varied in enumerate(filter(None, signal.variations[name])):
+                    sides[k] = self._templates(method.moments(self.edges, varied))
+            elif entry.type == "mc_stat":
+                name, sides[0] = self._own(name), _noise_direction(nominal, backgrounds)
+            for modifiers, template, up, down in zip(found, nominal, *sides, strict=True):
+                if up is not None:
+                    modifiers += assemble.variation(name, template, up, down, signal.events)
+                elif entry.type == "normalisation" and entry.size:
+                    modifiers += assemble.lognormal(name, entry.size)
+        return found
+
+    def regions(
+        self,
+        method: Method,
+        signal: Signal,
+        *,
+        backgrounds: list[Background] | None = None,
+        moments: Sequence[Moments] | None = None,
+        bare: bool = False,
+        spurious: float = 0.0,
+    ) -> list[Region]:
+        """With Asimov data. `bare` ones, for choices and checks, have no systematics and are
+        shifted-Poisson. `moments` are the signal's, if at hand, and `spurious` is a width in mu.
+        """
+        backgrounds = backgrounds or self.background.fitted(method)
+        moments = moments or method.moments(self.edges, signal.nominal)
+        templates = self._templates(moments)
+        modifiers: list[list[Modifier]] = [[] for _ in moments]
+        if not bare:
+            modifiers = self._systematics(method, signal, moments, templates, backgrounds)
+        counts = np.array([m.count.values().sum() for m in moments])
+        # Counts are Poisson, whatever the config says of weighted spectra.
+        likelihood = self.config.likelihood if method.transform and not bare else SHIFTED_POISSON
+        found, label = [], self.config.mass.title + " (synthetic)" * self.config.synthetic
+        for k, name in enumerate(self.region_names(method)):
+            template, fitted = templates[k], backgrounds[k]
+            peak = spurious * signal.events * template.t1
+            false = HistoSys(self._own("spurious_signal"), fitted.mean + peak, fitted.mean - peak)
+            samples = [
+                assemble.signal_sample(
+                    template, signal.events, counts[k] / counts.sum(), modifiers[k]
+                ),
+                assemble.smooth_sample("background", name, fitted, [false] if spurious else []),
+            ]
+            scale = assemble.signal_scale(template, fitted.variance.sum() / fitted.mean.sum())
+            found.append(
+                assemble.asimov_region(name, self.edges, samples, scale, likelihood, label)
+            )
+        return found

@@ -1,0 +1,65 @@
+"""The rivals of a weight: the best cut, and categories, both in the same score."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+
+import numpy as np
+
+from .._base import FitError, collect_warnings, warn
+from .._weights.quantiles import boundaries, equal_parts
+from .method import Method, spectra_of
+from .modeller import Modeller
+from .scored import Scored
+from .signal import Signal
+from .tuning import expected_z
+
+# A cut that leaves fewer sideband events would be chosen on a downward fluctuation.
+_FEWEST_AFTER_CUT = 100
+
+
+def best_cut(modeller: Modeller, signal: Signal) -> Method:
+    """The threshold with the highest expected profiled significance: coarsely, then finely."""
+    sidebands, edges = modeller.background.sidebands, modeller.edges
+    least = min(0.5, max(_FEWEST_AFTER_CUT / sidebands.g.sum(), 1e-4))
+    kept = np.unique(np.r_[np.geomspace(least, 0.3, 14), np.linspace(0.4, 0.9, 6)].clip(least))
+    choice = np.zeros(0)
+    for _ in range(2):
+        slices = Method("cut", boundaries(sidebands.score, sidebands.g, 1 - kept))
+        cut = Method("cut", is_cut=True)
+        above = [
+            list(itertools.accumulate(slices.moments(edges, sample)[::-1], operator.add))[::-1]
+            for sample in (sidebands, signal.nominal)
+        ]
+        z = []
+        for b, s in zip(*above, strict=True):
+            s.count = above[1][0].count  # templates are per selected event, cut or not
+            with collect_warnings():
+                try:
+                    z.append(
+                        expected_z(
+                            modeller,
+                            cut,
+                            signal,
+                            modeller.background.fit(cut, spectra_of([b])),
+                            [s],
+                        )
+                    )
+                except FitError:  # not a candidate: the chosen cut is fitted again, in the open
+                    z.append(0.0)
+        best = int(np.argmax(z))
+        choice = slices.thresholds[best - 1 : best] if best else np.zeros(0)
+        fraction = above[0][best].count.values().sum() / sidebands.g.sum()
+        kept = np.geomspace(max(fraction / 1.7, least), min(fraction * 1.7, 0.99), 17)
+    return Method("cut", choice, is_cut=True)
+
+
+def categories(reference: Scored, count: int) -> Method:
+    thresholds = equal_parts(reference.score, reference.g, count)
+    if len(thresholds) + 1 < count:
+        warn(
+            f"categories_{count}: the score takes too few distinct values, "
+            f"so there are only {len(thresholds) + 1} categories"
+        )
+    return Method(f"categories_{count}", thresholds)

@@ -1,0 +1,38 @@
+"""The signal that a method finds in other descriptions of the background alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._checks.bias import Spurious, spurious_signals
+from .._model.assemble import assemble
+from .._model.kernel import Kernel
+from .._spectra.moments import Spectrum
+from .background import describes_sidebands
+from .method import Method
+from .modeller import Modeller
+from .scored import Scored
+from .signal import Signal
+
+
+def spurious(
+    modeller: Modeller, method: Method, signal: Signal, control: Scored | None
+) -> dict[str, Spurious]:
+    """In the score strata, in each other family that fits the sidebands, and in the control."""
+    model = modeller.background
+    means = {"the score strata": [mean for mean, _ in model.strata.spectra(method)]}
+    for family, backgrounds in model.by_family(method).items():
+        if family != model.function.family and describes_sidebands(backgrounds):
+            means[f"the {family} family"] = [background.mean for background in backgrounds]
+    templates = {name: Spectrum(y := np.concatenate(mean), 0 * y) for name, mean in means.items()}
+    if control is not None:
+        scaled = []
+        regions = method.moments(modeller.edges, control)
+        for moments, background in zip(regions, model.fitted(method), strict=True):
+            y, q = moments.first.values(), np.asarray(moments.first.variances())
+            factor = background.mean.sum() / max(y.sum(), 1e-300)
+            scaled.append((y.clip(0) * factor, q * factor**2))
+        templates["the control sample"] = Spectrum(*np.hstack(scaled))
+    return spurious_signals(
+        Kernel(assemble(modeller.regions(method, signal, bare=True))), templates
+    )

@@ -1,0 +1,180 @@
+"""From one sample's skims to its Events: evaluated, checked for NaN and put in order."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError, naming, warn
+from .._config.schema import Config, Simulation, Source
+from .certified import read_certified
+from .expression import Evaluator, Scope
+from .functions import number
+from .skim import ROW, UNDECIDED, Recipe, Skim
+from .table import Events, canonical, concatenate, event_keys
+
+Cutflow = list[tuple[str, int]]
+_ROWS = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """One sample of one channel, from its files or else from a `table` in memory.
+
+    Events in `hidden` are discarded first, so that nothing can depend on them. `redefine` varies
+    names for a systematic, and leaves each event in its nominal fold. `numbered` asks which rows
+    were kept.
+    """
+
+    name: str
+    config: Config
+    source: Source
+    table: Any = None
+    channel: str = ""
+    hidden: tuple[float, float] | None = None
+    keep_all_masses: bool = False
+    redefine: Mapping[str, str] | None = None
+    numbered: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Loaded:
+    """`rows` has a key for each file or table that was read, and if asked, the rows kept of it."""
+
+    events: Events
+    cutflow: Cutflow
+    rows: dict[Hashable, Array]
+
+
+class Collector:
+    """Takes a sample's skims one by one, and keeps only what the analysis needs of each."""
+
+    def __init__(self, request: Request, folder: Path) -> None:
+        self.request, config, source = request, request.config, request.source
+        self._nominal = Scope(config.define)
+        self._scope = scope = Scope(config.define, request.redefine or {})
+        self._mass = source.mass or config.mass.expression
+        self._g = source.event_weight if isinstance(source, Simulation) else None
+        self._keyed = [config.event_id] if config.event_id else [self._mass, *config.weight.inputs]
+        wanted = [self._mass, *config.weight.inputs, self._g, *self._keyed]
+        self._texts = texts = list(dict.fromkeys(filter(None, wanted)))
+        cuts = [*config.selection.items(), *source.selection.items()]
+        leaves = (
+            scope.reach([*texts, *(text for _, text in cuts)])[0] | self._nominal.reach(texts)[0]
+        )
+        self.recipe = recipe = Recipe(
+            scope,
+            read_certified(folder / source.certified) if source.certified else None,
+            config.triggers,
+            config.objects,
+            cuts,
+            sorted(leaves),
+            request.numbered,
+            request.channel,
+        )
+        if unused := set(request.redefine or ()) - set(scope.reach(texts + recipe.selecting)[1]):
+            raise InputError(
+                f"{request.name}: varies '{min(unused)}', which the analysis does not use"
+            )
+        self._parts: list[Events] = []
+        self._rows: dict[Hashable, list[Array]] = {}
+        self._cutflow = np.zeros(len(recipe.steps), dtype=int)
+        self._hidden = self._dropped = 0
+        self._fired, self._typical_masses = set[str](), list[float]()
+
+    def add(self, where: str, identity: Hashable, skim: Skim) -> None:
+        """`where` names the file or table in messages."""
+        self._cutflow += skim.cutflow
+        self._fired.update(skim.triggers)
+        faults, rows = (
+            collections.Counter[str](),
+            self._rows.setdefault(identity, [np.zeros(0, int)]),
+        )
+        with naming(self.request.channel):
+            for start in range(0, skim.cutflow[-1], _ROWS):
+                block = {
+                    name: skim.columns[name][start : start + _ROWS] for name in self.recipe.kept
+                }
+                undecided, numbers = block.pop(UNDECIDED), block.pop(ROW, None)
+                kept = self._take(block, undecided, faults)
+                rows += [] if numbers is None else [numbers[kept]]
+            if faults and self.request.config.non_finite == "error":
+                listing = ", ".join(f"{what} in {count} events" for what, count in faults.items())
+                raise InputError(
+                    f"{where}: NaN, infinite or missing: {listing}. Cut such events away, or set "
+                    "`non_finite: drop`"
+                )
+
+    def _take(
+        self, columns: dict[str, Array], undecided: Array, faults: collections.Counter[str]
+    ) -> Array:
+        """Keep the block's usable events, count the others' faults, and say which were kept."""
+        request, config, size = self.request, self.request.config, len(undecided)
+        evaluate = Evaluator(self._scope, columns.__getitem__, size)
+        values = {text: number(evaluate(text)) for text in self._texts}
+        mass, (low, high), hidden = values[self._mass], config.mass.range, request.hidden
+        unseen = (mass >= hidden[0]) & (mass < hidden[1]) if hidden else mass < -np.inf
+        wanted = ~((mass < low) | (mass >= high) | unseen) | np.isinf(mass)
+        good = ~undecided & np.all([np.isfinite(v) for v in values.values()], axis=0)
+        faults += _faults(columns, values, wanted & ~good)
+        self._hidden += int(unseen.sum())
+        self._dropped += int((wanted & ~good).sum())
+        self._typical_masses.extend(mass[np.isfinite(mass)][:1000])
+        rows = good & ~unseen if request.keep_all_masses else good & wanted
+        if request.redefine:
+            evaluate = Evaluator(self._nominal, columns.__getitem__, size)
+        key = event_keys((evaluate(t)[rows] for t in self._keyed), exact=bool(config.event_id))
+        g = values[self._g][rows] if self._g else np.broadcast_to(1.0, len(key))
+        inputs = [values[text][rows] for text in config.weight.inputs]
+        self._parts.append(Events(mass[rows], g, key, inputs))
+        return np.asarray(rows)
+
+    def finish(self) -> Loaded:
+        name, config, steps = self.request.name, self.request.config, self.recipe.steps
+        with naming(self.request.channel):
+            if self._dropped:
+                warn(f"{name}: dropped {self._dropped} events with NaN, infinite or missing values")
+            for path in (path for path in config.triggers if path not in self._fired):
+                warn(f"{name}: the trigger path '{path}' is in none of its files")
+            if self._cutflow[-1] == 0:
+                step = steps[int(np.argmin(self._cutflow))]
+                problem = "there are no events" if step == "read" else f"no events pass '{step}'"
+                raise InputError(f"{name}: the selection is empty: {problem}")
+            events, (low, high) = concatenate(self._parts), config.mass.range
+            self._parts.clear()
+            inside = int(np.count_nonzero((events.mass >= low) & (events.mass < high)))
+            if not inside:
+                masses, blind = np.array(self._typical_masses), bool(self.request.hidden)
+                raise InputError(f"{name}: {_missed_range(config, masses, blind)}")
+        cutflow = list(zip(steps, (self._cutflow - self._hidden).tolist(), strict=True))
+        rows = {identity: np.concatenate(parts) for identity, parts in self._rows.items()}
+        return Loaded(canonical(events), [*cutflow, ("in the mass range", inside)], rows)
+
+
+def _faults(
+    columns: Mapping[str, Array], values: Mapping[str, Array], bad: Array
+) -> collections.Counter[str]:
+    """What is not finite in the bad rows: the columns if any is, else the expressions."""
+    for kind, arrays in (("column", columns), ("expression", values)):
+        counts = {f"{kind} '{k}'": int(np.sum(~np.isfinite(a[bad]))) for k, a in arrays.items()}
+        if any(counts.values()):
+            return +collections.Counter(counts)
+    return +collections.Counter({"the selection or an object's column": int(bad.sum())})
+
+
+def _missed_range(config: Config, masses: Array, blind: bool) -> str:
+    low, high = config.mass.range
+    problem = f"no selected event lies in mass.range [{low:g}, {high:g}]"
+    problem += " outside mass.window" if blind else ""
+    if not masses.size:
+        return problem
+    problem += f"; the masses run from about {masses.min():.4g} to {masses.max():.4g}"
+    for factor, hint in ((1e-3, "MeV and the range in GeV"), (1e3, "GeV and the range in MeV")):
+        if ((masses * factor >= low) & (masses * factor < high)).any():
+            return f"{problem}. Are the data in {hint}?"
+    return problem

@@ -1,0 +1,70 @@
+"""Asymptotic CLs and upper limits from the batched fitter."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import interpolate, optimize, special
+
+from .._base import Array, FitError
+from .._model.kernel import Kernel
+from .newton import fit_one, minimise
+
+_BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
+
+
+def _log_cls(root_q: Array, root_asimov: Array) -> Array:
+    """Asymptotic ln CLs for the q-tilde statistic (Cowan et al., arXiv:1007.1727)."""
+    beyond = (root_q**2 - root_asimov**2) / (2 * np.maximum(root_asimov, 1e-12))
+    t = np.where(root_q <= root_asimov, root_q - root_asimov, beyond)
+    return np.asarray(special.log_ndtr(-t - root_asimov) - special.log_ndtr(-t))
+
+
+class Exclusion:
+    """CLs against mu for one spectrum, by the recipe of `pyhf.infer.hypotest` with q-tilde."""
+
+    def __init__(self, kernel: Kernel, y: Array) -> None:
+        self._kernel, self._y = kernel, y
+        free, self._null = fit_one(kernel, y), fit_one(kernel, y, poi=0.0)
+        self._mu = max(float(free.pars[kernel.poi, 0]), 0.0)
+        self._error = float(free.poi_error[0])
+        self._least = free.nll[0] if self._mu > 0 else self._null.nll[0]
+        self._asimov = kernel.moments(self._null.pars[:, 0])[0]
+        self._asimov_aux = np.where(kernel.constrained[:, None], self._null.pars, 0.0)
+
+    def _profile(self, y: Array, mu: Array, aux: Array | None) -> Array:
+        counts = self._kernel.counts(np.repeat(y[:, None], len(mu), axis=1))
+        return minimise(self._kernel, counts, aux=aux, start=self._null.pars, poi=mu).checked().nll
+
+    def _roots(self, mu: Array) -> tuple[Array, Array]:
+        q = 2 * (self._profile(self._y, mu, None) - self._least) * (mu > self._mu)
+        asimov = self._profile(self._asimov, np.append(0.0, mu), self._asimov_aux)
+        return np.sqrt(q.clip(0)), np.sqrt(2 * (asimov[1:] - asimov[0]).clip(0))
+
+    def cls(self, mu: float) -> float:
+        return float(np.exp(_log_cls(*self._roots(np.array([mu])))[0]))
+
+    def limits(self, confidence_level: float = 0.95) -> tuple[float, Array]:
+        """The observed upper limit on mu, and the expected ones from -2 to +2 sigma."""
+        alpha = 1 - confidence_level
+        needed = -special.ndtri(alpha * special.ndtr(-_BANDS)) - _BANDS
+        steps, reach = np.linspace(0, 1, 13)[1:] ** 1.5, 4.5 * self._error
+        for _ in range(12):
+            # One grid for the expected limits, and one above the fitted value for the observed.
+            mu = np.unique(np.append(reach * steps, self._mu + reach * steps))
+            root_q, root_asimov = self._roots(mu)
+            excess = _log_cls(root_q, root_asimov) - np.log(alpha)
+            if root_asimov[-1] > needed[-1] and excess[-1] < 0:
+                break
+            reach *= 2
+        else:
+            raise FitError("no signal strength is excluded: the systematics are too large")
+        asimov = interpolate.PchipInterpolator(np.append(0, mu), np.append(0, root_asimov))
+        expected = [optimize.brentq(lambda m, n=n: asimov(m) - n, 0, mu[-1]) for n in needed]
+        above = mu > self._mu
+        curve = interpolate.PchipInterpolator(
+            np.append(self._mu, mu[above]), np.append(0, root_q[above])
+        )
+        observed = optimize.brentq(
+            lambda m: _log_cls(curve(m), asimov(m)) - np.log(alpha), self._mu, mu[-1]
+        )
+        return float(observed), np.array(expected)

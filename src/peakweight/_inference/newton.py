@@ -1,0 +1,112 @@
+"""Maximum-likelihood fits of many datasets at once, by damped Newton steps on a Kernel."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._base import Array, FitError
+from .._model.kernel import Kernel
+
+_MAX_STEPS = 150
+
+
+@dataclasses.dataclass(frozen=True)
+class Minima:
+    """One column, or entry, per dataset. `nll` is -ln L over its saturated value."""
+
+    pars: Array
+    nll: Array
+    poi_error: Array
+    converged: Array
+
+    def checked(self) -> Minima:
+        if not self.converged.all():
+            raise FitError(
+                "a fit did not converge. With few effective events in a bin, use wider bins, "
+                "a lower background order, or a tempered or log weight"
+            )
+        return self
+
+
+def _solve(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Array, Array]:
+    """The Newton step of the moving parameters, and the POI's variance."""
+    index = np.arange(len(gradient))
+    unit = moving / np.sqrt(np.maximum(hessian[index, index], 1e-200))
+    matrix = np.nan_to_num(hessian * unit * unit[:, None], copy=False)
+    matrix[index, index] = 1 + 1e-11
+    sides = np.zeros((2, *gradient.shape))
+    sides[0], sides[1, poi] = -gradient * unit, 1
+    if len(index) > 6:
+        sides[:] = np.linalg.solve(matrix.T, sides.T).T
+    else:  # Gauss-Jordan over the long axis beats one LAPACK call per tiny matrix
+        for i in index:
+            sides[:, i] /= matrix[i, i]
+            matrix[i] /= matrix[i, i].copy()
+            column = matrix[:, i].copy()
+            column[i] = 0
+            sides -= column * sides[:, i, None]
+            matrix -= column[:, None] * matrix[i]
+    return sides[0] * unit, sides[1, poi] * unit[poi] ** 2
+
+
+def minimise(
+    kernel: Kernel,
+    counts: Array,
+    *,
+    aux: Array | None = None,
+    start: Array | None = None,
+    poi: Array | float | None = None,
+    hold: Array | None = None,
+    tolerance: float = 1e-8,
+) -> Minima:
+    """Fit each dataset in `counts` (from `kernel.counts`). The POI is unbounded, or set to `poi`.
+
+    `hold` marks more parameters to keep at `start`. A fit stops once -ln L is within `tolerance`
+    of the minimum, and takes that last step.
+    """
+    shape = (len(kernel.names), counts.shape[-1])
+    aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, shape)
+    pars = np.array(np.broadcast_to(kernel.inits[:, None] if start is None else start, shape))
+    free = ~kernel.fixed if hold is None else ~(kernel.fixed | hold)
+    low, high = kernel.bounds.T[..., None].copy()
+    low[kernel.poi], high[kernel.poi] = -np.inf, np.inf
+    if poi is not None:
+        pars[kernel.poi], free[kernel.poi] = poi, False
+    nll, variance = np.full(shape[1], np.inf), np.full(shape[1], np.nan)
+    step, converged = np.zeros(shape), np.zeros(shape[1], dtype=bool)
+    length, descent = np.ones(shape[1]), np.full(shape[1], -1.0)
+    active, n = np.arange(shape[1]), counts
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_STEPS):
+            tried, reach = step[:, active], length[active]
+            trial = np.clip(pars[:, active] + reach * tried, low, high)
+            value, gradient, hessian = kernel.objective(trial, n, aux[:, active], slopes=True)
+            pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
+            newton, spread = _solve(hessian, gradient, free[:, None] & ~pinned, kernel.poi)
+            gain = -(gradient * newton).sum(axis=0) / 2
+            # The slack is the rounding in a sum of very large counts.
+            better = value <= nll[active] + 1e-6
+            done = better & (np.abs(gain) < tolerance)
+            # Gauss-Newton leaves out the bend of an interpolation, and so can overshoot for ever.
+            # The slope at the end of a step tells by how much.
+            overshoot = np.fmax(1 - (gradient * tried).sum(axis=0) / descent[active], 0.5)
+            damped = np.clip(reach / overshoot, 0.05, 1)
+            last = np.clip(trial + damped * newton, low, high)
+            pars[:, active] = np.where(done, last, np.where(better, trial, pars[:, active]))
+            step[:, active] = np.where(better, newton, tried)
+            length[active] = np.where(better, damped, reach / 3)
+            descent[active] = np.where(better, -2 * gain, descent[active])
+            nll[active] = np.where(better, value - gain * done, nll[active])
+            variance[active], converged[active] = spread, done
+            if done.all():
+                break
+            if done.any():
+                active, n = active[~done], np.compress(~done, n, axis=-1)
+        return Minima(pars, nll, np.sqrt(variance), converged)
+
+
+def fit_one(kernel: Kernel, y: Array, **options: Array | float | None) -> Minima:
+    """Fit one spectrum, or raise FitError."""
+    return minimise(kernel, kernel.counts(y[:, None]), **options).checked()  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Whole jobs, as peers over the core. None imports another."""

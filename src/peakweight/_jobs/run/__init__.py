@@ -1,0 +1,1 @@
+"""`run`: the methods compared at one known mass."""

@@ -1,0 +1,105 @@
+"""Histograms of a channel, for figures and for users."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import hist
+import numpy as np
+
+from ..._base import Array
+from ..._config.schema import Mass
+from ..._core.channel import Channel, signal_in_window
+from ..._events.collector import Cutflow
+from ..._model.spec import Region
+from ..._spectra.moments import Spectrum, as_hist
+from ..._weights.weight import Weight
+from .comparison import Comparison
+
+_BINS = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedSpectrum:
+    """One region. `data` holds y with variances q, and is empty in the `hidden` bins.
+
+    The rest are at the fit, or while blind at the sidebands and the expected signal: N t1 for the
+    means, and N t2 for the variances.
+    """
+
+    data: hist.Hist
+    hidden: Array
+    signal_t1: hist.Hist
+    signal_t2: hist.Hist
+    background_t1: hist.Hist
+    background_t2: hist.Hist
+
+
+@dataclasses.dataclass(frozen=True)
+class Densities:
+    """The share of sideband and of signal events in each bin of some quantity."""
+
+    edges: Array
+    background: Array
+    signal: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ChannelView:
+    """What is kept of a channel once its events are gone. `spectra` maps method, then region."""
+
+    name: str
+    mass: Mass
+    weight: Weight
+    cutflows: dict[str, Cutflow]
+    spectra: dict[str, dict[str, FittedSpectrum]]
+    variables: dict[str, Densities]
+    weights: Densities
+
+
+def _spectrum(
+    region: Region, edges: Array, data: Spectrum, hidden: Array, mu: float
+) -> FittedSpectrum:
+    signal, background = region.samples
+    parts = mu * signal.mean, mu * signal.variance, background.mean, background.variance
+    return FittedSpectrum(as_hist(edges, *data), hidden, *(as_hist(edges, x, 0.0) for x in parts))
+
+
+def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Densities:
+    ends = [
+        np.quantile(x[x > 0] if log else x, [0.001, 0.9999 if log else 0.995])
+        for x in (background[:200_000], signal[:200_000])
+    ]
+    low, high = np.min(ends), np.max(ends)
+    if np.isclose(low, high, atol=0):
+        low, high = (low / 2, high * 2) if log else (low - 0.5, high + 0.5)
+    edges = (np.geomspace if log else np.linspace)(low, high + 1e-9 * abs(high), _BINS + 1)
+    b, s = np.histogram(background, edges)[0], np.histogram(signal, edges, weights=g)[0]
+    return Densities(edges, b / len(background), s / g.sum())
+
+
+def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
+    inputs, config, spectra = channel.inputs, channel.config, {}
+    hidden = ~inputs.use & (channel.data is None)
+    for name, spec in comparison.final.items():
+        method, observed = channel.methods[name], comparison.methods[name].observed
+        shown = channel.data[name] if channel.data else channel.background.spectra(method)
+        regions, mu = (
+            {region.name: region for region in spec.regions},
+            observed.mu if observed else 1.0,
+        )
+        spectra[name] = {
+            own: _spectrum(regions[own], inputs.edges, data, hidden, mu)
+            for own, data in zip(channel.modeller.region_names(method), shown, strict=True)
+        }
+    signal = signal_in_window(inputs).nominal.within(*config.mass.range)
+    variables = {
+        config.labels.get(name, name): _densities(b, s, signal.g, log=False)
+        for name, b, s in zip(config.weight.shown, inputs.sidebands.x, signal.x, strict=False)
+    }
+    scored = channel.signal.nominal.within(inputs.edges)
+    w_b, w_s = channel.weights(channel.background.sidebands), channel.weights(scored)
+    weights = _densities(w_b, w_s, scored.g, log=True)
+    return ChannelView(
+        channel.name, config.mass, channel.weight, inputs.cutflows, spectra, variables, weights
+    )

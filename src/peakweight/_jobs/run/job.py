@@ -1,0 +1,130 @@
+"""The analysis of one known mass, step by step."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+from ..._base import InputError, collect_warnings, log, naming, warn
+from ..._config.load import Setup
+from ..._core.channel import Channel, expected_yield, freeze
+from ..._core.inputs import Given, load_inputs
+from ..._core.method import CONTINUOUS
+from ..._core.tuning import weight_figures
+from ..._events.collector import Cutflow
+from ..._inference.session import Session
+from ..._model.spec import Spec
+from ..._results.about import About
+from ..._results.run import Findings, RunResults, WeightSummary
+from ..._workspaces.plain import plain_form
+from .comparison import Comparison, compare, family_table
+from .histograms import ChannelView, FittedSpectrum, view_of
+from .validation import channel_checks, combined_checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A combination, or a config with no `channels`, or one of the `channels` alone.
+
+    `specs` and `plain` have each method's workspace, and `views` each channel's histograms.
+    """
+
+    results: RunResults
+    specs: dict[str, Spec]
+    plain: dict[str, Spec]
+    views: list[ChannelView]
+    channels: dict[str, Outcome]
+    setup: Setup
+
+    @property
+    def spectra(self) -> dict[str, dict[str, FittedSpectrum]]:
+        """By method, and then by region."""
+        return {
+            method: {name: s for view in self.views for name, s in view.spectra[method].items()}
+            for method in self.specs
+        }
+
+    @property
+    def cutflows(self) -> dict[str, Cutflow]:
+        """By sample, after its channel's name if there are channels."""
+        return {
+            f"{view.name}: {sample}" if self.channels else sample: steps
+            for view in self.views
+            for sample, steps in view.cutflows.items()
+        }
+
+    def single(self, wanted: str) -> Outcome:
+        """The only channel, for something that a combination does not have."""
+        if len(self.channels) > 1:
+            raise InputError(
+                f"each channel has its own {wanted}: use result.channels['{min(self.channels)}']"
+            )
+        return next(iter(self.channels.values()), self)
+
+
+def analyse(setup: Setup, given: Given, *, unblind: bool) -> Outcome:
+    about = About.of(setup, blind=not unblind)
+    with collect_warnings() as messages:
+        inputs = load_inputs(setup, given, unblind=unblind, need_window=True)
+        channels = [freeze(own, given.estimator) for own in inputs]
+        alone = {channel.name: _alone(channel, about, setup) for channel in channels}
+        outcome = alone.get("") or _combined(channels, alone, about, setup)
+    return dataclasses.replace(
+        outcome, results=dataclasses.replace(outcome.results, warnings=messages)
+    )
+
+
+def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
+    with naming(channel.name):
+        _warn_of_choices(channel)
+        comparison = compare([channel])
+        log.info("Checking the weight and the background")
+        checks = channel_checks(channel, comparison)
+        weight, families = _weight_summary(channel), family_table(channel)
+        ranking = Session(comparison.final[CONTINUOUS]).ranking().parameters
+        findings = Findings(
+            channel.signal.events, comparison.methods, weight, families, ranking, checks
+        )
+        if channel.name:
+            own = channel.config.title
+            about = dataclasses.replace(
+                about, title=f"{own}, {channel.name}" if own == about.title else own
+            )
+        return _outcome(RunResults(about, findings, {}, []), [channel], comparison, {}, setup)
+
+
+def _combined(
+    channels: Sequence[Channel], alone: dict[str, Outcome], about: About, setup: Setup
+) -> Outcome:
+    own = {name: outcome.results.findings for name, outcome in alone.items()}
+    comparison = compare(channels)
+    checks = combined_checks(channels, comparison, own)
+    ranking = Session(comparison.final[CONTINUOUS]).ranking().parameters
+    findings = Findings(expected_yield(channels), comparison.methods, None, [], ranking, checks)
+    return _outcome(RunResults(about, findings, own, []), channels, comparison, alone, setup)
+
+
+def _outcome(
+    results: RunResults,
+    channels: Sequence[Channel],
+    comparison: Comparison,
+    alone: dict[str, Outcome],
+    setup: Setup,
+) -> Outcome:
+    plain = {name: plain_form(spec) for name, spec in comparison.final.items()}
+    views = [view_of(channel, comparison) for channel in channels]
+    return Outcome(results, comparison.final, plain, views, alone, setup)
+
+
+def _weight_summary(channel: Channel) -> WeightSummary:
+    figures = weight_figures(channel.modeller, channel.continuous, channel.signal)
+    return WeightSummary(
+        channel.transform.kind, channel.transform.rho, figures, list(channel.alpha_scan)
+    )
+
+
+def _warn_of_choices(channel: Channel) -> None:
+    if channel.config.background.shape == "fixed":
+        warn("background.shape is fixed, so the errors leave out the sideband fit's uncertainty")
+    if channel.config.likelihood == "gaussian":
+        warn("Asimov data are biased for the gaussian likelihood: its expected results are low")

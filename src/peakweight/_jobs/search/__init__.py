@@ -1,0 +1,1 @@
+"""`search`: a scan over an unknown mass."""

@@ -1,0 +1,99 @@
+"""The masses of a scan, and a weight for each block of them that never saw their peaks."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base import Array, InputError, naming
+from ..._core.channel import Channel, learn
+from ..._core.method import UNWEIGHTED
+from ..._core.partitions import categories
+from ..._core.signal import Signal
+from ..._core.tuning import continuous_method
+from ..._results.search import BlockSummary
+from .morphing import Morphing
+
+MAX_MASSES = 2000
+# In units of the resolution: the margin at the ends of the range, and what training leaves out.
+_MARGIN, _EXCLUDED = 3.0, 4.0
+
+
+def _inner_range(morphing: Morphing) -> tuple[float, float]:
+    low, high = morphing.inputs.config.mass.range
+    if low < 0 or morphing.masses[0] <= 0:
+        raise InputError(
+            "mass.range: a search scales the signal in mass, so needs masses above zero"
+        )
+    first = max(low, 0.02 * high)
+    return first + _MARGIN * morphing.resolution(first), high - _MARGIN * morphing.resolution(high)
+
+
+def scan_masses(morphings: Sequence[Morphing], span: tuple[float, float] | None) -> Array:
+    """Inside every channel's range, in steps that the sharpest of them needs."""
+    settings = morphings[0].inputs.config.search
+    lows, highs = np.transpose([m.inputs.config.mass.range for m in morphings])
+    starts, stops = np.transpose(list(map(_inner_range, morphings)))
+    low, high = lows.max(), highs.min()
+    inside = "inside mass.range" + " of every channel" * (len(morphings) > 1)
+    if settings.masses and not span:
+        masses = sorted(set(settings.masses))
+    else:
+        start, stop = span or settings.range or (starts.max(), stops.min())
+        if not low < start <= stop < high:
+            raise InputError(f"search.range: [{start:g}, {stop:g}] must increase, {inside}")
+        masses = [start]
+        while len(masses) <= MAX_MASSES and masses[-1] <= stop + 1e-9 * high:
+            step = settings.step or min(m.resolution(masses[-1]) for m in morphings) / 2
+            masses.append(masses[-1] + step)
+        if masses.pop() <= stop:
+            raise InputError(f"search.step: gives more than the limit of {MAX_MASSES} masses")
+    if not low < masses[0] <= masses[-1] < high:
+        raise InputError(f"search.masses: must lie {inside}")
+    return np.unique([float(f"{mass:.6g}") for mass in masses])
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """One channel, with the weight that some neighbouring masses share.
+
+    `signals` has each simulated mass's signal under that weight.
+    """
+
+    channel: Channel
+    morphing: Morphing
+    signals: list[Signal]
+    summary: BlockSummary
+
+    def at(self, mass: float) -> Channel:
+        signal = self.morphing.at(mass, self.signals).with_mass_variations(self.channel.config)
+        return dataclasses.replace(self.channel, signal=signal)
+
+
+def train_block(morphing: Morphing, masses: Array, estimator: Any) -> Block:
+    inputs, config, centre = morphing.inputs, morphing.inputs.config, float(np.median(masses))
+    first, last = float(masses[0]), float(masses[-1])
+    low, high = (m + k * _EXCLUDED * morphing.resolution(m) for m, k in ((first, -1), (last, 1)))
+    from_data = config.weight.reference == "sidebands" and config.weight.method != "expression"
+    outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high) | (not from_data)
+    with naming(inputs.name):
+        if outside.sum() < 50:
+            raise InputError(
+                f"search: only {outside.sum()} events lie outside mass.window and {low:.4g} to "
+                f"{high:.4g} to learn from. Raise search.blocks, or widen mass.range"
+            )
+        ratio, modeller = learn(
+            inputs, inputs.sidebands[outside], morphing.training_events(centre), estimator
+        )
+        signals = [Signal.of(point, ratio) for point in inputs.signals]
+        reference, signal = modeller.background.sidebands[outside], morphing.at(centre, signals)
+        continuous, _ = continuous_method(modeller, signal, reference, scan=False)
+        methods = [UNWEIGHTED, categories(reference, config.search.categories), continuous]
+        channel = Channel.of(inputs, ratio, modeller, signal, methods)
+    summary = BlockSummary(
+        (first, last), (low, high) if from_data else None, channel.transform.alpha
+    )
+    return Block(channel, morphing, signals, summary)

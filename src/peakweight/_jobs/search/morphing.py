@@ -1,0 +1,91 @@
+"""The signal at any mass, from the simulated ones."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._base import Array, InputError, warn
+from ..._core.inputs import Inputs
+from ..._core.scored import Scored
+from ..._core.signal import Signal
+from ..._events.table import Events, concatenate
+
+
+def _stacked(parts: Sequence[Scored]) -> Scored:
+    return Scored(*(np.concatenate([getattr(p, k) for p in parts]) for k in ("mass", "g", "score")))
+
+
+class Morphing:
+    """Between two simulated masses, the median, width and yield are linear in the mass. Both
+    samples are moved onto that median and width and mixed, which interpolates t1 and t2 too.
+    Beyond the outermost, or with only one, the nearest is scaled in mass and keeps its yield."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self._points = points = inputs.signals
+        inside = [point.nominal.within(*inputs.config.mass.range) for point in points]
+        self._medians, self._widths = np.transpose(
+            [Scored(e.mass, e.g, e.g).peak() for e in inside]
+        )
+        if not self._widths.all():
+            raise InputError("signal: its mass has no spread, so there is no resolution to scan by")
+        self.masses = np.array([p.mass or m for p, m in zip(points, self._medians, strict=True)])
+
+    def warn_of_scaling(self, masses: Array) -> None:
+        if len(self.masses) == 1:
+            warn(f"the signal is scaled from one mass, {self.masses[0]:.4g}, with a constant yield")
+        elif masses[0] < self.masses[0] or masses[-1] > self.masses[-1]:
+            warn("outside the simulated masses, the signal is scaled from the nearest one")
+
+    def _follow(self, values: Array, mass: float) -> float:
+        nearest = np.clip(mass, self.masses[0], self.masses[-1])
+        return float(np.interp(mass, self.masses, values) * mass / nearest)
+
+    def resolution(self, mass: float) -> float:
+        return self._follow(self._widths, mass)
+
+    def _shares(self, mass: float) -> dict[int, float]:
+        shares = (np.interp(mass, self.masses, row) for row in np.eye(len(self.masses)))
+        return {index: float(share) for index, share in enumerate(shares) if share > 0}
+
+    def _moved(self, masses: Array, index: int, mass: float) -> Array:
+        stretch = self.resolution(mass) / self._widths[index]
+        return np.asarray(
+            self._follow(self._medians, mass) + (masses - self._medians[index]) * stretch
+        )
+
+    def training_events(self, mass: float) -> Events:
+        parts = []
+        for index, share in self._shares(mass).items():
+            point = self._points[index]
+            events = point.nominal.scaled(share / point.events)
+            parts.append(dataclasses.replace(events, mass=self._moved(events.mass, index, mass)))
+        return concatenate(parts)
+
+    def at(self, mass: float, scored: Sequence[Signal]) -> Signal:
+        """`scored` holds each simulated mass's signal under the weight in use."""
+        shares = self._shares(mass)
+
+        def mixed(samples: Sequence[Scored | None]) -> Scored:
+            return _stacked(
+                [
+                    Scored(
+                        self._moved(s.mass, i, mass), s.g * shares[i] / scored[i].events, s.score
+                    )
+                    for i, s in enumerate(samples)
+                    if s is not None and i in shares
+                ]
+            )
+
+        variations = {
+            name: (
+                mixed([signal.variations[name][0] for signal in scored]),
+                down and mixed([signal.variations[name][1] for signal in scored]),
+            )
+            for name, (_, down) in scored[0].variations.items()
+        }
+        events = sum(share * scored[index].events for index, share in shares.items())
+        return Signal(events, mixed([signal.nominal for signal in scored]), variations)

@@ -1,0 +1,1 @@
+"""`demo` and `init`: files to start from."""

@@ -1,0 +1,1 @@
+"""`toys`, `reproduce` and `merge`: ensembles of pseudo-experiments."""

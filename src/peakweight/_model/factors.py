@@ -1,0 +1,75 @@
+"""The functions of one parameter that a sample's rate is a product of, with their slopes."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._base import Array
+
+_POWERS = np.arange(1, 7)
+
+
+class Factor(NamedTuple):
+    """f(x) of one parameter x. The interpolations are pyhf's defaults, code4 and code4p.
+
+    - `value`: x.
+    - `normsys`: hi^x above 1 and lo^-x below -1. Between them, the sextic with f(0) = 1 that meets
+      each exponential with its first two derivatives.
+    - `rounded_abs`: |x| beyond 1, and x^2 (15 - 10 x^2 + 3 x^4) / 8 within. A histosys adds
+      x (hi - lo) / 2 + f(x) ((hi + lo) / 2 - nominal) to its sample.
+    """
+
+    kind: Literal["value", "normsys", "rounded_abs"]
+    parameter: str
+    hi: float = 0.0
+    lo: float = 0.0
+
+
+class FactorTable:
+    """Evaluates F factors at once. Row F is the constant 1, which pads short products.
+
+    `parameter[f]` is the index in `names` of the parameter that factor f depends on.
+    """
+
+    def __init__(self, factors: list[Factor], names: list[str]) -> None:
+        self.parameter = np.array([names.index(f.parameter) for f in factors] + [len(names)])
+        kinds = np.array([f.kind for f in factors])
+        self._normsys = np.flatnonzero(kinds == "normsys")
+        self._rounded = np.flatnonzero(kinds == "rounded_abs")
+        hi, lo = np.array([factors[i][2:] for i in self._normsys]).reshape(-1, 2).T
+        up, down = np.log(hi), -np.log(lo)
+        self._up, self._down = up[:, None], down[:, None]
+        n = _POWERS
+        rows = [
+            row for x in (1.0, -1.0) for row in (x**n, n * x ** (n - 1), n * (n - 1) * x ** (n - 2))
+        ]
+        ends = [hi - 1, hi * up, hi * up**2, lo - 1, lo * down, lo * down**2]
+        self._sextic = np.linalg.solve(rows, ends)[::-1, :, None]  # highest power first
+
+    def __call__(self, pars: Array, *, slopes: bool) -> tuple[Array, Array]:
+        """f and, if asked, df / dx, each (F + 1, dataset), from `pars` as (parameter, dataset)."""
+        value = np.concatenate([pars, np.ones((1, pars.shape[1]))])[self.parameter]
+        slope = np.ones_like(value) if slopes else value
+        if self._normsys.size:
+            x = value[self._normsys]
+            rate = np.where(x > 0, self._up, self._down)
+            inside, outer = np.abs(x) < 1, np.exp(rate * x)
+            inner = derivative = np.zeros_like(x)
+            for coefficient in self._sextic:  # Horner's rule
+                if slopes:
+                    derivative = derivative * x + inner + coefficient
+                inner = (inner + coefficient) * x
+            value[self._normsys] = np.where(inside, 1 + inner, outer)
+            if slopes:
+                slope[self._normsys] = np.where(inside, derivative, rate * outer)
+        if self._rounded.size:
+            x = value[self._rounded]
+            inside, x2 = np.abs(x) < 1, x * x
+            value[self._rounded] = np.where(inside, x2 * (15 + x2 * (3 * x2 - 10)) / 8, np.abs(x))
+            if slopes:
+                slope[self._rounded] = np.where(
+                    inside, x * (15 + x2 * (9 * x2 - 20)) / 4, np.sign(x)
+                )
+        return value, slope

@@ -1,0 +1,171 @@
+"""Each bin's mean and variance as functions of the parameters, and the chain rule through them.
+
+Term u of a region has a fixed vector A_uj and a coefficient x_u, a product of factors f_d that
+each depend on one parameter. Either moment of bin j is then
+
+    x_u = prod_d f_d(theta)
+    E_j = exp(sum_{u in exponent} x_u A_uj)
+    C_j = E_j sum_{u in curved} x_u A_uj
+    M_j = C_j + sum_{u in plain} x_u A_uj
+
+Its derivative by a coefficient is the term's own vector times one gain for the term's group,
+
+    dM_j / dx_u = G_j A_uj,    G_j = 1 (plain), E_j (curved) or C_j (exponent)
+
+and a coefficient's derivative by a parameter is the product rule,
+
+    J_up = dx_u / dtheta_p = sum_{d: f_d depends on theta_p} f_d' prod_{e != d} f_e.
+
+Axes are r region, u and v term, d factor of a term, j bin, p and q parameter, and t dataset. The
+dataset comes last, since numpy is fast along the last axis. Regions are padded to one number of
+terms and bins with vectors of zeros. A region depends on few of the parameters, so J is kept for
+those alone: its p counts the region's own parameters.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array
+from .factors import FactorTable
+from .spec import Region
+from .terms import region_terms
+
+MEAN, VARIANCE = 0, 1
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Moment:
+    """M as (r, j, t), and for each group of terms its gain G as (r, j, t), or None for 1."""
+
+    kind: int
+    value: Array
+    gains: list[tuple[slice, Array | None]]
+
+
+class Rates:
+    """`real[r, j]` marks the bins that are not padding."""
+
+    def __init__(self, regions: Sequence[Region], names: list[str]) -> None:
+        expanded = [region_terms(region) for region in regions]
+        groups = [(terms.plain, terms.curved, terms.exponent) for terms in expanded]
+        starts = np.cumsum([0, *np.max([list(map(len, own)) for own in groups], axis=0)]).tolist()
+        self._plain, self._curved, self._exponent = itertools.starmap(
+            slice, itertools.pairwise(starts)
+        )
+        placed = {
+            (r, start + offset): term
+            for r, own in enumerate(groups)
+            for start, group in zip(starts, own, strict=False)
+            for offset, term in enumerate(group)
+        }
+        sizes = np.array([len(region.y) for region in regions])
+        self.real = np.arange(sizes.max()) < sizes[:, None]
+
+        factors = list(dict.fromkeys(f for term in placed.values() for f in term.factors))
+        row_of, self._table = {f: row for row, f in enumerate(factors)}, FactorTable(factors, names)
+        depth = max(1, *(len(term.factors) for term in placed.values()))
+        # (d, r, u): each factor's row in the table. The last row is the constant 1.
+        self._rows = np.full((depth, len(regions), starts[-1]), len(factors))
+        # (moment, r, u, j): A.
+        self._vectors = np.zeros((2, len(regions), starts[-1], sizes.max()))
+        for (r, u), term in placed.items():
+            self._rows[: len(term.factors), r, u] = [row_of[f] for f in term.factors]
+            self._vectors[:, r, u, : sizes[r]] = term.mean, term.variance
+        self._transposed = self._vectors.swapaxes(2, 3).copy()  # (moment, r, j, u)
+
+        # Padding points at one parameter past the real ones, whose derivatives are thrown away.
+        self._spare, parameter = len(names), self._table.parameter[self._rows]  # (d, r, u)
+        own = [np.setdiff1d(parameter[:, r], [self._spare]) for r in range(len(regions))]
+        # (r, p): the index in `names` of each of a region's own parameters.
+        self._own = np.full((len(regions), max(map(len, own))), self._spare)
+        for r, indices in enumerate(own):
+            self._own[r, : len(indices)] = indices
+        # (r, u, p, d): 1 where factor d of term u depends on the region's parameter p.
+        by_term = np.einsum("dru->rud", parameter)[:, :, None, :]
+        self._depends = 1.0 * ((by_term == self._own[:, None, :, None]) & (by_term != self._spare))
+
+    def padded(self, flat: Array, fill: float) -> Array:
+        """(r, j, t) from (bin, t), whose bins run through all regions."""
+        if self.real.all():
+            return flat.reshape(*self.real.shape, -1)
+        padded = np.full((*self.real.shape, flat.shape[1]), fill)
+        padded[self.real] = flat
+        return padded
+
+    def coefficients(self, pars: Array) -> Array:
+        """x as (r, u, t), from `pars` as (parameter, t)."""
+        return np.asarray(self._table(pars, slopes=False)[0][self._rows].prod(axis=0))
+
+    def coefficients_and_slopes(self, pars: Array) -> tuple[Array, Array]:
+        """x as (r, u, t), and J as (r, u, p, t)."""
+        value, product = (rows[self._rows] for rows in self._table(pars, slopes=True))
+        for d, e in itertools.permutations(range(len(value)), 2):
+            product[d] *= value[e]  # f_d' times every other f_e, as (d, r, u, t)
+        return value.prod(axis=0), self._depends @ np.einsum("drut->rudt", product)
+
+    def moment(self, kind: int, x: Array) -> Moment:
+        """The MEAN in units of s_j, or the VARIANCE in units of s_j^2."""
+
+        def summed(group: slice) -> Array:
+            return np.asarray(self._transposed[kind][..., group] @ x[:, group])
+
+        total = summed(self._plain)
+        if self._exponent.stop == self._exponent.start:
+            return Moment(kind, total, [(self._plain, None)])
+        exponential = np.exp(np.minimum(summed(self._exponent), 50.0))
+        curved = summed(self._curved) * exponential
+        total += curved
+        gains = [(self._plain, None), (self._curved, exponential), (self._exponent, curved)]
+        return Moment(kind, total, gains)
+
+    def jacobian(self, pars: Array) -> Array:
+        """dM_j / dtheta_p = sum_u J_up G_j A_uj of the mean at one point, as (parameter, bin)."""
+        x, slopes = self.coefficients_and_slopes(pars[:, None])
+        by_term = self._vectors[MEAN].copy()  # (r, u, j)
+        for group, gain in self.moment(MEAN, x).gains:
+            by_term[:, group] *= 1.0 if gain is None else gain[:, None, :, 0]
+        full = np.zeros((self._spare + 1, *self.real.shape))
+        for r, own in enumerate(self._own):
+            full[own, r] = slopes[r, :, :, 0].T @ by_term[r]
+        return full[:-1, self.real]
+
+    def by_coefficient(self, moment: Moment, first: Array, second: Array) -> tuple[Array, Array]:
+        """From a cost's derivatives by M_j, each (r, j, t), those by the coefficients:
+
+        g_u  = sum_j first_j  (G_j A_uj)                 (r, u, t)
+        h_uv = sum_j second_j (G_j A_uj) (G_j A_vj)      (r, u, v, t)
+        """
+        vectors, datasets = self._vectors[moment.kind], first.shape[-1]
+        regions, terms, bins = vectors.shape
+        g, h = np.empty((regions, terms, datasets)), np.empty((regions, terms, terms, datasets))
+        for index, (u, gain_u) in enumerate(moment.gains):
+            g[:, u] = vectors[:, u] @ (first if gain_u is None else first * gain_u)
+            once = second if gain_u is None else second * gain_u
+            for v, gain_v in moment.gains[index:]:
+                pairs = vectors[:, u, None] * vectors[:, None, v]  # (r, u, v, j)
+                twice = once if gain_v is None else once * gain_v
+                block = pairs.reshape(regions, -1, bins) @ twice
+                h[:, u, v] = block.reshape(*pairs.shape[:3], datasets)
+                h[:, v, u] = h[:, u, v].swapaxes(1, 2)
+        return g, h
+
+    def by_parameter(self, g: Array, h: Array, slopes: Array) -> tuple[Array, Array]:
+        """The derivatives by the parameters, summed over the regions:
+
+        gradient_p   = sum_u  g_u J_up             (parameter, t)
+        curvature_pq = sum_uv J_up h_uv J_vq       (parameter, parameter, t)
+        """
+        own_gradient = np.einsum("rut,rupt->rpt", g, slopes)
+        half = np.einsum("ruvt,rvqt->ruqt", h, slopes)
+        own_curvature = np.einsum("rupt,ruqt->rpqt", slopes, half)
+        size, datasets = self._spare + 1, g.shape[-1]
+        gradient, curvature = np.zeros((size, datasets)), np.zeros((size, size, datasets))
+        for r, own in enumerate(self._own):
+            gradient[own] += own_gradient[r]
+            curvature[own[:, None], own] += own_curvature[r]
+        return gradient[:-1], curvature[:-1, :-1]

@@ -1,0 +1,108 @@
+"""What results.json holds. Yields and limits are in events, and bands run from -2 to +2 sigma."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import ClassVar
+
+from .._base import Array
+from .._checks.verdict import Check
+from .._inference.results import Impact
+from .._toys.tails import Calibrated
+from .about import About
+from .codec import INLINE, OPTIONAL
+
+
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    """One method's fit of Asimov or of observed data."""
+
+    n_signal: float
+    n_signal_error: float
+    n_signal_error_stat: float
+    n_signal_error_syst: float
+    mu: float
+    significance: float
+    limit: float
+    limit_band: Array
+    luminosity_factor: float | None = None
+    luminosity_factor_to_cut: float | None = None
+    calibrated: Calibrated | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class MethodResult:
+    """`observed` is None while blind. Each channel has its own `thresholds` in the score."""
+
+    expected: Measured
+    observed: Measured | None
+    thresholds: Array | None
+
+    def of(self, *, observed: bool) -> Measured | None:
+        return self.observed if observed else self.expected
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightFigures:
+    """At one alpha: kappa_S (Eq. 10), N_eff / N (Eq. 23), R_Z (Eq. 9) and the fit's closure."""
+
+    alpha: float
+    kappa_s: float
+    n_eff_fraction: float
+    r_z: float
+    closure_rms: float
+    largest_residual: float
+    expected_significance: float
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightSummary:
+    transform: str
+    rho: float
+    figures: WeightFigures = dataclasses.field(metadata=INLINE)
+    alpha_scan: list[WeightFigures]
+
+
+@dataclasses.dataclass(frozen=True)
+class Yield:
+    n_signal: float
+    n_signal_error: float
+    significance: float
+
+
+@dataclasses.dataclass(frozen=True)
+class FamilyResult:
+    """The continuous method under one background family. None where that does not fit."""
+
+    family: str
+    order: int
+    sideband_p_value: float
+    expected: Yield | None
+    observed: Yield | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """Of one channel, or of a combination, which has no weight or families of its own."""
+
+    expected_yield: float
+    methods: dict[str, MethodResult]
+    weight: WeightSummary | None
+    families: list[FamilyResult]
+    ranking: dict[str, Impact]
+    checks: dict[str, Check]
+
+    @property
+    def failed_checks(self) -> dict[str, Check]:
+        return {name: check for name, check in self.checks.items() if not check.passed}
+
+
+@dataclasses.dataclass(frozen=True)
+class RunResults:
+    FORMAT: ClassVar[str] = "results"
+    VERSION: ClassVar[int] = 1
+
+    about: About = dataclasses.field(metadata=INLINE)
+    findings: Findings = dataclasses.field(metadata=INLINE)
+    channels: dict[str, Findings] = dataclasses.field(metadata=OPTIONAL)
+    warnings: list[str]

@@ -1,0 +1,74 @@
+"""What search.json holds. Each curve runs along `masses`, with None where a fit failed."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import ClassVar
+
+from .._base import Array
+from .about import About
+from .codec import INLINE, OPTIONAL
+
+Curve = list[float | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Excess:
+    mass: float
+    local_significance: float
+    global_significance: float
+    global_p_value: float
+    global_p_value_upcrossings: float
+    global_p_value_counted: float
+    upcrossings: float
+    n_signal: float
+    n_signal_error: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """One method's scan. All but the expected curves are None while blind."""
+
+    expected_significance: Curve
+    expected_limit: list[Array | None]
+    n_signal: Curve | None = None
+    n_signal_error: Curve | None = None
+    local_significance: Curve | None = None
+    p0: Curve | None = None
+    observed_limit: Curve | None = None
+    cls: Curve | None = None
+    best: Excess | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockSummary:
+    """The first and last mass that share a weight, and the masses that it was not trained on."""
+
+    masses: tuple[float, float]
+    excluded: tuple[float, float] | None
+    alpha: float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Scan:
+    """Of one channel, or of a combination, whose blocks are its channels' own."""
+
+    best: Excess | None
+    data_used: str
+    expected_yield: list[float]
+    simulated_masses: Array
+    blocks: list[BlockSummary]
+    methods: dict[str, Curves]
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchResults:
+    FORMAT: ClassVar[str] = "search"
+    VERSION: ClassVar[int] = 1
+
+    about: About = dataclasses.field(metadata=INLINE)
+    masses: list[float]
+    patches: list[str | None]
+    scan: Scan = dataclasses.field(metadata=INLINE)
+    channels: dict[str, Scan] = dataclasses.field(metadata=OPTIONAL)
+    warnings: list[str]

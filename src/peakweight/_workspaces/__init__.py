@@ -1,0 +1,1 @@
+"""Workspaces as users hold them: built from histograms, edited, fitted and exported."""

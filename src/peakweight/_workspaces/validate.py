@@ -1,0 +1,149 @@
+"""Checking a workspace, with errors that name the JSON path."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import jsonschema
+import pyhf
+
+from .._base import InputError, Json
+from .._model.codec import VERSION, VERSION_KEY
+
+_OURS = ("second_moment", "smooth")
+_MAX_DEPTH = 16
+
+
+@functools.cache
+def _validator() -> jsonschema.Draft202012Validator:
+    schema = resources.files(__package__).joinpath("workspace.schema.json").read_text()
+    return jsonschema.Draft202012Validator(json.loads(schema))
+
+
+def _stock_part(spec: Json) -> Json:
+    """A copy without peakweight's additions. Its numbers are still in weighted units."""
+    stock: Json = json.loads(json.dumps(spec))
+    stock.pop(VERSION_KEY, None)
+    for observation in stock["observations"]:
+        observation.pop("sumw2", None)
+    for channel in stock["channels"]:
+        channel.pop("weighted", None)
+        for sample in channel["samples"]:
+            for modifier in sample["modifiers"]:
+                if modifier["type"] in _OURS:
+                    # A stand-in keeps the list's indices, and so the paths in messages.
+                    modifier.update(type="normfactor", data=None)
+                elif modifier["type"] == "histosys":
+                    for key in ("hi_t2", "lo_t2"):
+                        modifier["data"].pop(key, None)
+    return stock
+
+
+def _fail(path: str, problem: str) -> InputError:
+    return InputError(f"{path}: {problem if len(problem) < 300 else '...' + problem[-200:]}")
+
+
+def _require_finite(value: Any, path: str, depth: int = 0) -> None:
+    if depth > _MAX_DEPTH:
+        raise _fail(path, "is nested too deeply")
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _require_finite(item, f"{path}.{key}", depth + 1)
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            _require_finite(item, f"{path}[{index}]", depth + 1)
+    elif isinstance(value, float) and not math.isfinite(value):
+        raise _fail(path, "is not a finite number")
+
+
+def _require_unique(items: list[Json], path: str) -> None:
+    names = [(item["name"], item.get("type")) for item in items]
+    for index, name in enumerate(names):
+        if name in names[:index]:
+            raise _fail(f"{path}[{index}].name", f"'{name[0]}' is used twice")
+
+
+def _require_length(owner: Any, bins: int, path: str) -> None:
+    """Every list in `owner`, or `owner` itself, has one entry per bin."""
+    if isinstance(owner, dict):
+        for key, item in owner.items():
+            _require_length(item, bins + (key == "edges"), f"{path}.{key}")
+    elif isinstance(owner, list) and len(owner) != bins:
+        raise _fail(path, f"has {len(owner)} entries where the channel needs {bins}")
+
+
+def _bins_in(channel: Json) -> int:
+    return len(channel["samples"][0]["data"])
+
+
+def _check_channel(channel: Json, path: str) -> None:
+    bins, weighted = _bins_in(channel), "weighted" in channel
+    _require_length(channel.get("weighted"), bins, f"{path}.weighted")
+    _require_unique(channel["samples"], f"{path}.samples")
+    for s, sample in enumerate(channel["samples"]):
+        here = f"{path}.samples[{s}]"
+        _require_length(sample["data"], bins, f"{here}.data")
+        _require_unique(sample["modifiers"], f"{here}.modifiers")
+        kinds = [modifier["type"] for modifier in sample["modifiers"]]
+        if not weighted and set(kinds) & set(_OURS):
+            raise _fail(f"{path}.weighted", "is missing, but a sample has peakweight's modifiers")
+        if weighted and kinds.count("second_moment") != 1:
+            raise _fail(f"{here}.modifiers", "a weighted sample needs exactly one second_moment")
+        for m, modifier in enumerate(sample["modifiers"]):
+            _require_length(modifier["data"], bins, f"{here}.modifiers[{m}].data")
+            if modifier["type"] == "second_moment":
+                t2, anchor = modifier["data"]["t2"], modifier["data"]["anchor"]
+                # A signal from simulation with negative weights may dip below zero in a bin.
+                if sum(t2) < 0 < sum(sample["data"]) or (anchor != 0 and min(t2) < 0):
+                    raise _fail(f"{here}.modifiers[{m}].data.t2", "a variance cannot be negative")
+
+
+def require_sound(spec: Any) -> None:
+    """Raise InputError unless `spec` is a sound native or ordinary workspace."""
+    if isinstance(spec, dict) and spec.get(VERSION_KEY, VERSION) != VERSION:
+        problem = f"version {spec[VERSION_KEY]!r} is unknown to this release; upgrade peakweight"
+        raise _fail(f"$.{VERSION_KEY}", problem)
+    _require_finite(spec, "$")
+    if error := jsonschema.exceptions.best_match(_validator().iter_errors(spec)):
+        raise _fail(error.json_path, error.message)
+    try:
+        pyhf.schema.validate(_stock_part(spec), "workspace.json", version="1.0.0")
+    except pyhf.exceptions.InvalidSpecification as invalid:
+        raise _fail(invalid.parent.json_path, invalid.parent.message) from None
+    if any("weighted" in channel for channel in spec["channels"]) and VERSION_KEY not in spec:
+        raise _fail(f"$.{VERSION_KEY}", "is missing from a workspace with a weighted channel")
+    _require_unique(spec["channels"], "$.channels")
+    _require_unique(spec["observations"], "$.observations")
+    observations = {o["name"]: (i, o) for i, o in enumerate(spec["observations"])}
+    for c, channel in enumerate(spec["channels"]):
+        _check_channel(channel, f"$.channels[{c}]")
+        if channel["name"] not in observations:
+            raise _fail("$.observations", f"has no entry for channel '{channel['name']}'")
+        index, observation = observations[channel["name"]]
+        _require_length(observation, _bins_in(channel), f"$.observations[{index}]")
+        if "weighted" in channel and min(observation["data"]) < 0:
+            raise _fail(f"$.observations[{index}].data", "a sum of weights cannot be negative")
+
+
+def require_sound_modifiers(modifiers: Sequence[Json], bins: int, owner: str) -> None:
+    """Check a user's modifiers for one sample, inside the smallest workspace that holds them."""
+    ones = [1.0] * bins
+    moment = {"name": "t2", "type": "second_moment", "data": {"t2": ones, "anchor": 0, "events": 1}}
+    sample = {"name": owner, "data": ones, "modifiers": [*modifiers, moment]}
+    weighted = {"likelihood": "shifted-poisson", "scale": ones}
+    spec = {
+        "version": "1.0.0",
+        VERSION_KEY: VERSION,
+        "channels": [{"name": "", "weighted": weighted, "samples": [sample]}],
+        "observations": [{"name": "", "data": ones}],
+        "measurements": [{"name": "", "config": {"poi": "", "parameters": []}}],
+    }
+    try:
+        require_sound(spec)
+    except InputError as error:
+        raise InputError(str(error).replace("$.channels[0].samples[0].", f"{owner}: ")) from None

@@ -1,0 +1,182 @@
+"""A `pyhf.Workspace` that also holds weighted channels."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jsonpatch
+import pyhf
+
+from .._base import InputError, Json, suggestion
+from .._files import PathLike, read_json, write_json
+from .._model.codec import VERSION, VERSION_KEY, read_spec, write_spec
+from .._model.pdf import PYHF_ERRORS, pyhf_model, warn_of_negative_bins
+from .._model.spec import Spec
+from .validate import require_sound
+
+WorkspaceLike = Json | PathLike
+
+
+def _require_known(kind: str, asked: Collection[str], known: Collection[str]) -> None:
+    for name in asked:
+        if name not in known:
+            raise InputError(f"the workspace has no {kind} '{name}'.{suggestion(name, known)}")
+
+
+class Workspace(pyhf.Workspace):
+    """A validated native or ordinary workspace, from a dict or a JSON file."""
+
+    def __init__(self, spec: WorkspaceLike, validate: bool = True) -> None:
+        from_file = isinstance(spec, str | os.PathLike)
+        content = read_json(spec) if isinstance(spec, str | os.PathLike) else dict(spec)
+        try:
+            if validate:
+                require_sound(content)
+        except InputError as error:
+            raise InputError(f"{spec if from_file else 'workspace'}: {error}") from None
+        super().__init__(content, validate=False)
+
+    def model(
+        self,
+        *,
+        measurement_name: str | None = None,
+        measurement_index: int | None = None,
+        patches: Collection[Any] = (),
+        **options: Any,
+    ) -> pyhf.Model:
+        """As in pyhf. An ordinary workspace gives a stock model, with cabinetry's settings."""
+        if patches:
+            return self.patched(*patches).model(
+                measurement_name=measurement_name, measurement_index=measurement_index, **options
+            )
+        try:
+            config = self.get_measurement(measurement_name, measurement_index)["config"]
+        except PYHF_ERRORS as error:
+            raise InputError(f"workspace: $.measurements: {error}") from None
+        return pyhf_model(self["channels"], config, **options)
+
+    def save(self, path: PathLike) -> None:
+        write_json(path, dict(self))
+
+    def patched(self, *patches: Any) -> Workspace:
+        """Apply JSON patches, each a list of operations or an entry of a `pyhf.PatchSet`."""
+        spec = dict(self)
+        for patch in patches:
+            try:
+                spec = jsonpatch.JsonPatch(list(patch)).apply(spec)
+            except (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException) as error:
+                raise InputError(f"the patch does not apply: {str(error)[:200]}") from None
+        return Workspace(spec)
+
+    @classmethod
+    def combine(cls, left: WorkspaceLike, right: WorkspaceLike, **options: Any) -> Workspace:
+        """Join the channels of two workspaces. Parameters with the same name are shared.
+
+        With no options, the result has one measurement, with the left POI and both sets of
+        settings; where both bound a parameter, the wider range holds. With pyhf's `join` or
+        `merge_channels`, pyhf's rules apply.
+        """
+        specs = [copy.deepcopy(dict(cls(side))) for side in (left, right)]
+        if not options:
+            first, second = (spec["measurements"][0] for spec in specs)
+            _merge_settings(first["config"]["parameters"], second["config"]["parameters"])
+            specs[0]["measurements"] = [first]
+            specs[1]["measurements"] = [{**second, "name": first["name"] + "_"}]
+        try:
+            joined = dict(_Unchecked.combine(*map(_Unchecked, specs), **options))
+        except PYHF_ERRORS as error:
+            raise InputError(f"the workspaces cannot be combined: {error}") from None
+        if not options:
+            joined["measurements"] = specs[0]["measurements"]
+        return cls({**joined, VERSION_KEY: VERSION} if read_spec(joined).is_native else joined)
+
+    @classmethod
+    def sorted(cls, workspace: WorkspaceLike) -> Workspace:
+        return cls(dict(_Unchecked.sorted(cls(workspace))))
+
+    def _prune_and_rename(self, **asked: Any) -> Workspace:
+        """Backs pyhf's `prune` and `rename`, whose own version drops what it does not know."""
+        known = {
+            "channels": self.channels,
+            "samples": self.samples,
+            "modifiers": [name for name, _ in self.modifiers],
+            "modifier_types": [kind for _, kind in self.modifiers],
+            "measurements": self.measurement_names,
+        }
+        for key, names in asked.items():
+            kind = key.split("_", 1)[1]
+            _require_known(kind[:-1], names or (), known[kind])
+
+        def edited(items: list[Json], kind: str) -> list[Json]:
+            gone, names = asked.get(f"prune_{kind}") or (), asked.get(f"rename_{kind}") or {}
+            types = asked.get("prune_modifier_types") or ()
+            return [
+                {**item, "name": names.get(item["name"], item["name"])}
+                for item in items
+                if item["name"] not in gone and item.get("type") not in types
+            ]
+
+        spec = copy.deepcopy(dict(self))
+        spec["channels"] = edited(spec["channels"], "channels")
+        spec["observations"] = edited(spec["observations"], "channels")
+        spec["measurements"] = edited(spec["measurements"], "measurements")
+        for channel in spec["channels"]:
+            channel["samples"] = edited(channel["samples"], "samples")
+            for sample in channel["samples"]:
+                sample["modifiers"] = edited(sample["modifiers"], "modifiers")
+        renamed: Mapping[str, str] = asked.get("rename_modifiers") or {}
+        for config in (measurement["config"] for measurement in spec["measurements"]):
+            config["parameters"] = edited(config["parameters"], "modifiers")
+            config["poi"] = renamed.get(config["poi"], config["poi"])
+        return Workspace(spec)
+
+
+class _Unchecked(pyhf.Workspace):
+    """Lets pyhf's class methods work on native workspaces."""
+
+    def __init__(self, spec: Json, **_: Any) -> None:
+        super().__init__(spec, validate=False)
+
+
+def _merge_settings(into: list[Json], more: list[Json]) -> None:
+    by_name = {entry["name"]: entry for entry in into}
+    for entry in more:
+        kept = by_name.setdefault(entry["name"], entry)
+        if kept is entry:
+            into.append(entry)
+            continue
+        for key, value in entry.items():
+            if key == "bounds" and key in kept:
+                kept[key] = [
+                    [min(a[0], b[0]), max(a[1], b[1])]
+                    for a, b in zip(kept[key], value, strict=True)
+                ]
+            elif kept.setdefault(key, value) != value and key != "inits":
+                raise InputError(f"the workspaces disagree on '{key}' of '{entry['name']}'")
+
+
+def spec_of(workspace: WorkspaceLike) -> Spec:
+    """A user's workspace, validated, as typed objects."""
+    return read_spec(workspace if isinstance(workspace, Workspace) else Workspace(workspace))
+
+
+def workspace_of(spec: Spec) -> Workspace:
+    """One of our own, to hand out."""
+    return Workspace(write_spec(spec), validate=False)
+
+
+def model_and_data(
+    spec: WorkspaceLike, *, asimov: bool = False, include_auxdata: bool = True
+) -> tuple[pyhf.Model, list[float]]:
+    """The model and data of a native or ordinary workspace, as `cabinetry.model_and_data` gives."""
+    workspace = spec if isinstance(spec, Workspace) else Workspace(spec)
+    model = workspace.model()
+    if asimov:
+        from cabinetry.model_utils import asimov_data  # slow to import, and seldom needed here
+
+        return model, asimov_data(model, include_auxdata=include_auxdata)
+    warn_of_negative_bins(read_spec(workspace))
+    return model, workspace.data(model, include_auxdata=include_auxdata)
