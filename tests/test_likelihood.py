@@ -111,7 +111,7 @@ def test_the_scale_of_the_weights_changes_nothing(factor, likelihood):
             [
                 fit.n_signal,
                 fit.n_signal_error,
-                session.signed_significance(fit),
+                session.signed_significance(),
                 fit.goodness_of_fit,
             ]
         )
@@ -138,7 +138,7 @@ def test_fits_converge_at_any_size_and_on_a_deficit(total, sign):
     fit = session.fit()
     mu, error, z = estimate_one(kernel_of(spec), observed(spec))
     assert abs(fit.mu - sign) < 3 * error
-    assert (fit.mu, fit.mu_error, session.signed_significance(fit)) == pytest.approx(
+    assert (fit.mu, fit.mu_error, session.signed_significance()) == pytest.approx(
         (mu, error, z), rel=0.03
     )
     assert np.sign(fit.n_signal) == sign or total < 1e4
@@ -236,7 +236,7 @@ def test_kappa_adds_in_quadrature_and_leaves_z_alone():
     assert wide.n_signal_error == pytest.approx(
         np.hypot(bare.n_signal_error, 0.1 * bare.n_signal), rel=0.005
     )
-    z = [s.signed_significance(fit) for s, fit in zip(sessions, (bare, wide), strict=True)]
+    z = [s.signed_significance() for s, fit in zip(sessions, (bare, wide), strict=True)]
     assert z[1] == pytest.approx(z[0], rel=1e-4)
     assert sessions[1].ranking().parameters["kappa_S"]["prefit_down"] == pytest.approx(
         0.105 * wide.mu, rel=0.02

@@ -40,7 +40,7 @@ def _on_workspace(work: Callable[..., tuple[Json, list[str]]]) -> Callable[..., 
             from .._workspaces.fits import session_of
 
             session = session_of(workspace, asimov=asimov)
-            if any(region.is_asimov for region in session.spec.regions):
+            if session.spec.is_blind:
                 warn("this workspace is blind: its 'observed' data are Asimov data at mu = 1")
             result, lines = work(session, **options)
             click.echo(to_json(result) if as_json else "\n".join(lines) + "\n", nl=False)
@@ -66,7 +66,7 @@ def fit(
     session: Session, pulls: bool, corrmat: bool, figfolder: str, **options: Any
 ) -> tuple[Json, list[str]]:
     """Fit a workspace."""
-    from .._inference.results import with_error
+    from .._inference.results import with_error, with_interval
 
     result = session.fit(**options)
     for wanted, kind in ((pulls, "pulls"), (corrmat, "correlation_matrix")):
@@ -78,7 +78,8 @@ def fit(
         for name, p in result.parameters.items()
     ]
     if result.n_signal is not None and result.n_signal_error is not None:
-        lines.append(f"signal events: {with_error(result.n_signal, result.n_signal_error)}")
+        events = with_interval(result.n_signal, result.n_signal_error, result.n_signal_interval)
+        lines.append(f"signal events: {events}")
     if result.goodness_of_fit is not None:
         lines.append(f"goodness of fit: p = {result.goodness_of_fit:.3g}")
     return result.to_dict(), lines
@@ -89,11 +90,13 @@ def fit(
 @_asimov
 def significance(session: Session) -> tuple[Json, list[str]]:
     """Give the discovery significance."""
-    result = session.significance().to_dict()
+    from .._workspaces.inference import significance_of
+
+    result = significance_of(session).to_dict()
     return result, [
         f"{kind} significance: {result[kind + '_significance']:.3f} "
-        f"(p = {result[kind + '_p_value']:.3g})"
-        for kind in ("observed", "expected")
+        f"(p = {result[kind + '_p_value']:.3g}, {method})"
+        for kind, method in (("observed", result["method"]), ("expected", "asymptotic"))
     ]
 
 
@@ -111,14 +114,18 @@ def significance(session: Session) -> tuple[Json, list[str]]:
 @_figfolder
 def limit(session: Session, figfolder: str, **options: Any) -> tuple[Json, list[str]]:
     """Give CLs upper limits, on mu and in events."""
-    result = session.limit(**options)
+    from .._workspaces.inference import limit_of
+
+    result = limit_of(session, **options)
     _output().draw("limit", result.raw, figfolder)
     names = ["observed", *(f"expected {band}" for band in ("-2σ", "-1σ", "median", "+1σ", "+2σ"))]
     band: list[Any] = result.expected_limit_events or list[Any]([None] * 5)
     events = [result.observed_limit_events, *band]
     rows = zip(names, [result.observed_limit, *result.expected_limit], events, strict=True)
     return result.to_dict(), [
-        _table(rows, [f"{100 * result.confidence_level:g}% CL limit", "mu", "events"])
+        _table(
+            rows, [f"{100 * result.confidence_level:g}% CL limit, {result.method}", "mu", "events"]
+        )
     ]
 
 

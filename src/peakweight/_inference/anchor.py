@@ -7,12 +7,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._base import Array, FitError, warn
+from .._base import Array, warn
 from .._model.kernel import Kernel
-from .._model.spec import HistoSys, Modifier, NormFactor, PyhfOnly, Region, Sample, Shape, Spec
+from .._model.spec import NormFactor, PyhfOnly, Region, Sample, Shape, Spec
 from .newton import fit_one
 
-_ROUNDS, _STABLE, _USABLE = 30, 1e-5, 0.1
+_ROUNDS, _UNDAMPED = 40, 8
+# How far a background still moves between rounds, in its own standard deviations.
+_STABLE, _USABLE = 1e-3, 0.3
 
 
 def _lean(sample: Sample) -> Sample:
@@ -29,84 +31,142 @@ def _best_fit(spec: Spec) -> tuple[dict[str, float], float]:
     return dict(zip(kernel.names, fit.pars[:, 0].tolist(), strict=True)), float(fit.poi_error[0])
 
 
-def _absorbed(sample: Sample, fitted: Mapping[str, float]) -> tuple[Sample, float]:
+def _distance(sample: Sample, factor: Array) -> float:
+    return float(np.sqrt(np.sum((sample.mean * (factor - 1)) ** 2 / sample.variance.clip(1e-300))))
+
+
+def _absorbed(sample: Sample, fitted: Mapping[str, float], pace: float) -> tuple[Sample, float]:
     """A function with its fitted parameters folded into its template, and how far it moved."""
     exponent, linear = (
-        sum(fitted[m.name] * m.basis for m in sample.of_type(Shape) if m.link == link)
+        pace * sum(fitted[m.name] * m.basis for m in sample.of_type(Shape) if m.link == link)
         for link in ("log", "linear")
     )
     polynomial = np.maximum(1 + linear, 1e-3)
-    norm = max(fitted[sample.of_type(NormFactor)[0].name], 1e-3)
-    factor: Array = norm * np.exp(exponent) * polynomial
-
-    def moved(modifier: Modifier) -> Modifier:
-        if isinstance(modifier, Shape) and modifier.link == "linear":
-            return dataclasses.replace(modifier, basis=modifier.basis / polynomial)
-        if isinstance(modifier, HistoSys):
-            sides = modifier.hi, modifier.lo, modifier.hi_t2, modifier.lo_t2
-            hi, lo, *t2 = (x if x is None else x * factor for x in sides)
-            return HistoSys(modifier.name, np.asarray(hi), np.asarray(lo), *t2)
-        return modifier
-
-    absorbed = dataclasses.replace(
-        sample,
-        mean=sample.mean * factor,
-        variance=sample.variance * factor,
-        modifiers=tuple(map(moved, sample.modifiers)),
+    norm = max(fitted[sample.of_type(NormFactor)[0].name], 1e-3) ** pace
+    factor = norm * np.exp(np.minimum(exponent, 50.0)) * polynomial + 0 * sample.mean
+    # A background may fit to nothing, but its template must keep a shape to grow back from.
+    factor = np.maximum(factor, 1e-25 * np.max(factor * sample.mean) / sample.mean)
+    factor *= max(1.0, 1e-3 * sample.variance.sum() / sample.mean.sum() / (factor @ sample.mean))
+    moved = sample.times(factor, factor)
+    modifiers = (
+        dataclasses.replace(m, basis=m.basis / polynomial)
+        if isinstance(m, Shape) and m.link == "linear"
+        else m
+        for m in moved.modifiers
     )
-    return absorbed, float(np.sum(sample.mean * np.abs(factor - 1)) / sample.mean.sum())
+    return dataclasses.replace(moved, modifiers=tuple(modifiers)), _distance(sample, factor)
 
 
-def _following(
+def _fitted_over_nominal(
     spec: Spec, region: Region, sample: Sample, fitted: Mapping[str, float]
-) -> tuple[Sample, float]:
-    """A simulated background whose anchor is its fitted over its nominal rate, and the change."""
+) -> Array:
     alone = Kernel(
         Spec((dataclasses.replace(region, samples=(_lean(sample),)),), spec.measurements)
     )
     rate = alone.moments(np.array([fitted[name] for name in alone.names]))[0]
-    anchor = np.divide(rate, sample.mean, out=np.ones_like(rate), where=sample.mean != 0)
-    return dataclasses.replace(sample, anchor=anchor), float(np.abs(anchor - sample.anchor).max())
+    return np.divide(rate, sample.mean, out=np.ones_like(rate), where=sample.mean != 0)
 
 
-def _moved_to(spec: Spec, fitted: Mapping[str, float]) -> tuple[Spec, float]:
-    """The workspace anchored at this fit, and the largest relative change of a background."""
-    regions, changes = [], [0.0]
+def _owns_its_parameters(spec: Spec, sample: Sample) -> bool:
+    """Only then can a function take them into its template."""
+    own = [m.name for m in sample.of_type(NormFactor)[:1]] + [m.name for m in sample.of_type(Shape)]
+    shared = any(other.has(name) for other in spec.samples if other is not sample for name in own)
+    return bool(sample.function and sample.of_type(NormFactor)) and not shared
+
+
+def _moved_to(spec: Spec, fitted: Mapping[str, float], pace: float) -> tuple[Spec, float]:
+    """The workspace anchored at this fit, and how far its backgrounds moved."""
+    regions, changes, poi, settled = [], [0.0], spec.measurement.poi, spec
     for region in spec.regions:
-        samples = []
-        for sample in region.samples:
-            change = 0.0
-            if sample.function:
-                sample, change = _absorbed(sample, fitted)
-            elif np.any(sample.anchor):
-                sample, change = _following(spec, region, sample, fitted)
+        samples = list(region.samples)
+        for k, sample in enumerate(samples if region.weighting else ()):
+            if sample.has(poi) or not np.any(sample.anchor):
+                continue
+            if _owns_its_parameters(spec, sample):
+                samples[k], change = _absorbed(sample, fitted, pace)
+            else:
+                anchor = _fitted_over_nominal(spec, region, sample, fitted).clip(1e-6)
+                anchor = sample.anchor + pace * (anchor - sample.anchor)
+                samples[k], change = (
+                    dataclasses.replace(sample, anchor=anchor),
+                    _distance(sample, 1 + anchor - sample.anchor),
+                )
                 # Fits must start at the anchor: far from it, the shifted rate can be negative.
-                for name in {m.name for m in sample.of_type(NormFactor)} - {spec.measurement.poi}:
-                    setting = spec.measurement.setting(name)
-                    spec = spec.with_setting(dataclasses.replace(setting, inits=[fitted[name]]))
-            samples.append(sample)
+                for name in (m.name for m in sample.of_type(NormFactor)):
+                    settled = _starting_at(settled, name, fitted[name])
             changes.append(change)
-        regions.append(dataclasses.replace(region, samples=tuple(samples)))
-    return Spec(tuple(regions), spec.measurements), max(changes)
+        region, change = _with_signal(
+            dataclasses.replace(region, samples=tuple(samples)), poi, fitted[poi], pace
+        )
+        regions.append(region)
+        changes.append(change)
+    return Spec(tuple(regions), settled.measurements), max(changes)
+
+
+def _with_signal(region: Region, poi: str, mu: float, pace: float) -> tuple[Region, float]:
+    """A bin with a negative count keeps its variance at the anchor alone. So there the anchor
+    holds the fitted signal too, or else the emptiest bins would pull the yield down."""
+    negative, samples, change = (
+        region.y + region.shift < -1e-9 * region.scale,
+        list(region.samples),
+        0.0,
+    )
+    for k, sample in enumerate(samples if region.weighting and not region.is_gaussian else ()):
+        if sample.has(poi) and (negative.any() or np.any(sample.anchor)):
+            wanted = max(mu, 0.0) * negative * (sample.variance > 0) * (sample.mean > 0)
+            anchor = sample.anchor + pace * (wanted - sample.anchor)
+            samples[k] = dataclasses.replace(sample, anchor=anchor)
+            change = max(
+                change, _distance(sample, 1 + anchor - sample.anchor) / max(mu, 1e-3) ** 0.5
+            )
+    return dataclasses.replace(region, samples=tuple(samples)), change
+
+
+def _starting_at(spec: Spec, name: str, value: float) -> Spec:
+    setting = spec.measurement.setting(name)
+    roomy = [[0.0, float(f"{10 * value:.3g}")]] if value > 5 else None
+    return spec.with_setting(
+        dataclasses.replace(setting, inits=[value], bounds=setting.bounds or roomy)
+    )
+
+
+def _with_room(spec: Spec, mu: float, error: float) -> Spec:
+    """With ranges that bind neither the fit nor the one without signal, for stock tools too."""
+    reach, poi = max(10 * error, abs(mu)), spec.measurement.setting(spec.measurement.poi)
+    bounds = [min(mu, 0.0) - reach, max(mu, 1.0) + max(2 * reach, 1.0)]
+    spec = spec.with_setting(dataclasses.replace(poi, bounds=[[float(f"{b:.3g}") for b in bounds]]))
+    for region in spec.regions:
+        for sample in (s for s in region.samples if _owns_its_parameters(spec, s)):
+            norm = spec.measurement.setting(sample.of_type(NormFactor)[0].name)
+            if (most := 2 * region.y.sum() / sample.mean.sum()) > 10 and norm.bounds is None:
+                spec = spec.with_setting(
+                    dataclasses.replace(norm, bounds=[[0.0, float(f"{5 * most:.3g}")]])
+                )
+    return spec
 
 
 def anchored(spec: Spec) -> Spec:
-    """Refit and re-anchor until stable, then give mu a range that cannot bind the fit."""
-    for _ in range(_ROUNDS):
+    """Refit and re-anchor until stable."""
+    for done in range(_ROUNDS):
         fitted, error = _best_fit(spec)
         if all(region.is_asimov for region in spec.regions):
             break
-        spec, change = _moved_to(spec, fitted)
+        spec, change = _moved_to(spec, fitted, 1.0 if done < _UNDAMPED else 0.4)
         if change < _STABLE:
             break
     else:
-        problem = "the anchor background does not settle, as bins hold too few effective events"
-        remedy = "Use wider bins, a lower order, or a tempered or log weight"
         if change > _USABLE:
-            raise FitError(f"{problem}. {remedy}")
-        warn(f"{problem}: it still moves by {change:.1%}. {remedy}")
-    poi = spec.measurement.setting(spec.measurement.poi)
-    mu = fitted[poi.name]
-    reach = max(10 * error, abs(mu))
-    bounds = [min(mu, 0.0) - reach, max(mu, 1.0) + max(2 * reach, 1.0)]
-    return spec.with_setting(dataclasses.replace(poi, bounds=[[float(f"{b:.3g}") for b in bounds]]))
+            warn(
+                f"the anchor background still moves by {change:.1f} of its error, as bins hold "
+                "few effective events. Use wider bins, a lower order, or a tempered or log weight"
+            )
+    return _with_room(spec, fitted[spec.measurement.poi], error)
+
+
+def is_anchored(spec: Spec) -> bool:
+    """Whether each weighted background's variance is within a percent of that at the best fit."""
+    moved = _moved_to(spec, _best_fit(spec)[0], 1.0)[0]
+    pairs = (
+        (a.anchor_count, b.anchor_count) for a, b in zip(spec.regions, moved.regions, strict=True)
+    )
+    return all(np.abs(new - old).sum() <= 0.01 * old.sum() for old, new in pairs)

@@ -35,12 +35,29 @@ class Signed(NamedTuple):
     z: float
 
 
+def _inverse(information: Array) -> Array:
+    """Leaves out the directions that the data say nothing about."""
+    unit = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))
+    scale = np.outer(unit, unit)
+    return np.asarray(np.linalg.pinv(information * scale, 1e-13, hermitian=True) * scale)
+
+
+def covariance(kernel: Kernel, y: Array, pars: Array, held: Array) -> Array:
+    """Of the parameters at a fit. A deficit is taken at mu = 0, as `minimise` takes it."""
+    at, free = pars[:, None].copy(), ~(kernel.fixed | held)
+    at[kernel.poi] = at[kernel.poi].clip(0)
+    curvature = kernel.objective(
+        at, kernel.counts(y[:, None]), kernel.auxdata[:, None], slopes=True
+    )[2]
+    return _inverse(curvature[..., 0] * np.outer(free, free))
+
+
 def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:
     """How the fitted parameters move with the bins, and with the auxiliary data, near `pars`."""
     slopes = kernel.jacobian(pars) * ~held[:, None]
     weighted = slopes / np.maximum(kernel.moments(pars)[1], 1e-12 * kernel.scale**2)
-    covariance = np.linalg.inv(weighted @ slopes.T + np.diag(kernel.constrained | held))
-    return covariance @ weighted, covariance * (kernel.constrained & ~held)
+    inverse = _inverse(weighted @ slopes.T + np.diag(kernel.constrained | held))
+    return inverse @ weighted, inverse * (kernel.constrained & ~held)
 
 
 class Fitter:
@@ -49,10 +66,12 @@ class Fitter:
     Each fit starts at its linear estimate, which often leaves a single Newton step to take.
     """
 
-    def __init__(self, kernel: Kernel, typical: Array) -> None:
-        self.kernel, self._linear = kernel, []
+    def __init__(self, kernel: Kernel, typical: Array, lowest: float = -np.inf) -> None:
+        self.kernel, self._lowest, self._linear = kernel, lowest, []
         for poi in (None, 0.0):
-            pars = minimise(kernel, kernel.counts(typical[:, None]), poi=poi).pars
+            pars = minimise(kernel, kernel.counts(typical[:, None]), poi=poi, lowest=lowest).pars
+            if poi is None:
+                self.kernel = kernel.expecting(pars[:, 0])
             held = kernel.fixed | (np.arange(len(pars)) == (-1 if poi is None else kernel.poi))
             by_bin, by_aux = _response(kernel, pars[:, 0], held)
             origin = pars - (by_bin @ typical + by_aux @ kernel.auxdata)[:, None]
@@ -67,6 +86,7 @@ class Fitter:
                 aux=aux,
                 start=origin + by_bin @ y + by_aux @ aux if guess else None,
                 poi=poi,
+                lowest=self._lowest,
                 tolerance=_TOLERANCE,
             )
             for poi, origin, by_bin, by_aux in self._linear
@@ -122,4 +142,6 @@ def statistical_share(kernel: Kernel, y: Array) -> float:
     """The error of mu with the constrained parameters held at the fit, over the full error."""
     free = fit_one(kernel, y)
     held = fit_one(kernel, y, start=free.pars, hold=kernel.constrained)
-    return min(float(held.poi_error[0] / free.poi_error[0]), 1.0)
+    return (
+        min(float(held.poi_error[0] / free.poi_error[0]), 1.0) if kernel.constrained.any() else 1.0
+    )

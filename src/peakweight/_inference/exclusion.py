@@ -7,6 +7,7 @@ from scipy import interpolate, optimize, special
 
 from .._base import Array, FitError
 from .._model.kernel import Kernel
+from .batched import covariance
 from .newton import fit_one, minimise
 
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
@@ -24,9 +25,11 @@ class Exclusion:
 
     def __init__(self, kernel: Kernel, y: Array) -> None:
         self._kernel, self._y = kernel, y
-        free, self._null = fit_one(kernel, y), fit_one(kernel, y, poi=0.0)
+        free, self._null = fit_one(kernel, y, lowest=0.0), fit_one(kernel, y, poi=0.0)
         self._mu = max(float(free.pars[kernel.poi, 0]), 0.0)
-        self._error = float(free.poi_error[0])
+        self._error = float(
+            np.sqrt(covariance(kernel, y, free.pars[:, 0], kernel.fixed)[kernel.poi, kernel.poi])
+        )
         self._least = free.nll[0] if self._mu > 0 else self._null.nll[0]
         self._asimov = kernel.moments(self._null.pars[:, 0])[0]
         self._asimov_aux = np.where(kernel.constrained[:, None], self._null.pars, 0.0)
@@ -42,6 +45,12 @@ class Exclusion:
 
     def cls(self, mu: float) -> float:
         return float(np.exp(_log_cls(*self._roots(np.array([mu])))[0]))
+
+    def curves(self, mu: Array) -> Array:
+        """(mu, 6): the observed CLs, and then the expected ones from -2 to +2 sigma."""
+        root_q, root = self._roots(mu)
+        band = special.log_ndtr(-_BANDS - root[:, None]) - special.log_ndtr(-_BANDS)
+        return np.asarray(np.exp(np.c_[_log_cls(root_q, root), band]))
 
     def limits(self, confidence_level: float = 0.95) -> tuple[float, Array]:
         """The observed upper limit on mu, and the expected ones from -2 to +2 sigma."""

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from .._base import Array, FitError
+from .._model.costs import THIN
 from .._model.kernel import Kernel
 
-_MAX_STEPS = 150
+_MAX_STEPS = 300
+# In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
+_THIN_TOLERANCE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,9 +63,10 @@ def minimise(
     start: Array | None = None,
     poi: Array | float | None = None,
     hold: Array | None = None,
+    lowest: float = -np.inf,
     tolerance: float = 1e-8,
 ) -> Minima:
-    """Fit each dataset in `counts` (from `kernel.counts`). The POI is unbounded, or set to `poi`.
+    """Fit each dataset in `counts` (from `kernel.counts`). The POI is `poi`, or `lowest` and up.
 
     `hold` marks more parameters to keep at `start`. A fit stops once -ln L is within `tolerance`
     of the minimum, and takes that last step.
@@ -70,14 +75,18 @@ def minimise(
     aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, shape)
     pars = np.array(np.broadcast_to(kernel.inits[:, None] if start is None else start, shape))
     free = ~kernel.fixed if hold is None else ~(kernel.fixed | hold)
-    low, high = kernel.bounds.T[..., None].copy()
-    low[kernel.poi], high[kernel.poi] = -np.inf, np.inf
     if poi is not None:
         pars[kernel.poi], free[kernel.poi] = poi, False
+    low, high = kernel.bounds.T[..., None].copy()
+    low[kernel.poi], high[kernel.poi] = lowest, np.inf
+    low[~free], high[~free] = -np.inf, np.inf
     nll, variance = np.full(shape[1], np.inf), np.full(shape[1], np.nan)
     step, converged = np.zeros(shape), np.zeros(shape[1], dtype=bool)
     length, descent = np.ones(shape[1]), np.full(shape[1], -1.0)
+    thin = counts.min(axis=(0, 1)) < THIN
+    enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
     active, n = np.arange(shape[1]), counts
+    pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
         for _ in range(_MAX_STEPS):
             tried, reach = step[:, active], length[active]
@@ -87,26 +96,40 @@ def minimise(
             newton, spread = _solve(hessian, gradient, free[:, None] & ~pinned, kernel.poi)
             gain = -(gradient * newton).sum(axis=0) / 2
             # The slack is the rounding in a sum of very large counts.
-            better = value <= nll[active] + 1e-6
-            done = better & (np.abs(gain) < tolerance)
+            better = value <= nll[active] + np.where(thin[active], 0, 1e-6)
+            near = better & (np.abs(gain) < enough[active])
+            # Nor is there more to gain where even a tiny step goes uphill, as it does at a kink.
+            done = near | (~better & (reach < 1e-7) & np.isfinite(nll[active]) & thin[active])
             # Gauss-Newton leaves out the bend of an interpolation, and so can overshoot for ever.
             # The slope at the end of a step tells by how much.
             overshoot = np.fmax(1 - (gradient * tried).sum(axis=0) / descent[active], 0.5)
             damped = np.clip(reach / overshoot, 0.05, 1)
             last = np.clip(trial + damped * newton, low, high)
-            pars[:, active] = np.where(done, last, np.where(better, trial, pars[:, active]))
+            pars[:, active] = np.where(
+                near & ~thin[active], last, np.where(better, trial, pars[:, active])
+            )
             step[:, active] = np.where(better, newton, tried)
             length[active] = np.where(better, damped, reach / 3)
             descent[active] = np.where(better, -2 * gain, descent[active])
-            nll[active] = np.where(better, value - gain * done, nll[active])
+            nll[active] = np.where(better, value - gain * near, nll[active])
             variance[active], converged[active] = spread, done
             if done.all():
                 break
             if done.any():
                 active, n = active[~done], np.compress(~done, n, axis=-1)
+        # A deficit that empties a bin has no curvature to speak of: take the error at mu = 0.
+        if free[kernel.poi] and (deficit := thin & (pars[kernel.poi] <= 0) & converged).any():
+            at = pars[:, deficit]
+            at[kernel.poi] = 0.0
+            _, gradient, hessian = kernel.objective(
+                at, counts[..., deficit], aux[:, deficit], slopes=True
+            )
+            variance[deficit] = _solve(
+                hessian, gradient, free[:, None] & (at < np.inf), kernel.poi
+            )[1]
         return Minima(pars, nll, np.sqrt(variance), converged)
 
 
-def fit_one(kernel: Kernel, y: Array, **options: Array | float | None) -> Minima:
+def fit_one(kernel: Kernel, y: Array, **options: Any) -> Minima:
     """Fit one spectrum, or raise FitError."""
-    return minimise(kernel, kernel.counts(y[:, None]), **options).checked()  # type: ignore[arg-type]
+    return minimise(kernel, kernel.counts(y[:, None]), **options).checked()

@@ -18,6 +18,16 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
+def with_interval(value: float, error: float, interval: tuple[float, float] | None) -> str:
+    """`value +up -down` if there is an interval, and else as `with_error`."""
+    if interval is None or not 0 < error < math.inf:
+        return with_error(value, error)
+    digits = max(0, 2 - math.floor(math.log10(error * 2.8)))
+    return (
+        f"{value:z.{digits}f} +{interval[1] - value:.{digits}f} −{value - interval[0]:z.{digits}f}"
+    )
+
+
 class Estimate(TypedDict):
     """One fitted parameter. Callers index it by key, so it stays a mapping."""
 
@@ -50,7 +60,10 @@ class _Result:
 
 @dataclasses.dataclass(frozen=True)
 class Fit(_Result):
-    """`parameters` maps each name to its value, its error and, if asked for, MINOS errors."""
+    """`parameters` maps each name to its value, its error and, if asked for, MINOS errors.
+
+    The intervals are the 68% profile ones, given where the error is not parabolic.
+    """
 
     mu: float
     mu_error: float
@@ -60,6 +73,8 @@ class Fit(_Result):
     goodness_of_fit: float | None
     parameters: dict[str, Estimate] = dataclasses.field(repr=False)
     correlations: list[list[float]] = dataclasses.field(repr=False)
+    mu_interval: tuple[float, float] | None = None
+    n_signal_interval: tuple[float, float] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +83,7 @@ class Significance(_Result):
     observed_p_value: float
     expected_significance: float
     expected_p_value: float
+    method: str = "asymptotic"  # or "toys", of the observed one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +95,7 @@ class Limit(_Result):
     expected_limit: list[float]
     observed_limit_events: float | None
     expected_limit_events: list[float] | None
+    method: str = "asymptotic"  # or "toys"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,13 @@ import numpy as np
 from .._base import Array
 
 # A rate below this is unphysical.
-FLOOR = 1e-10
+FLOOR = 1e-30
 # A steep but finite wall below FLOOR lets a minimiser walk back.
 WALL = 1e4
+# A dataset with a count below this is thin: its own curvature is too noisy to use.
+THIN = 0.5
+# A deficit takes the Gaussian's variance no lower than this share of the anchor's.
+LEAST_VARIANCE = 0.25
 
 
 def stretch(n: Any, anchor: Any) -> Any:
@@ -37,10 +41,12 @@ def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Arra
         d2 cost / d lambda^2  = n / lambda^2
 
     This form keeps its precision at 1e9 events, where n ln(lambda) does not. A negative rate
-    costs WALL lambda^2 / 2 more.
+    costs WALL lambda^2 / 2 more. An empty bin has no curvature, so a thin dataset gets the average
+    over the data, 1 / lambda, up to the wall's.
     """
-    sparse = not n.min() > 0
+    sparse = not n.min() >= THIN
     if sparse:
+        thin = n.min(axis=(0, 1)) < THIN
         k, count = stretch(n, anchor), np.abs(n)
         rate, n = (rate - n) * k + count, count
     cost = (rate - n).sum(axis=(0, 1))
@@ -52,12 +58,15 @@ def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Arra
     cost += np.einsum("rjt,rjt->t", n, logs := np.log(ratio + 1e-300 if sparse else ratio))
     if not slopes:
         return (cost,)
-    first, second = np.subtract(1, ratio, out=logs), np.divide(ratio, rate, out=rate)
+    first = np.subtract(1, ratio, out=logs)
+    if sparse:
+        second = np.where(thin, 1 / (rate + (n < 1 / WALL) / WALL), ratio / rate)
+    else:
+        second = np.divide(ratio, rate, out=rate)
     if below is not None:
-        first, second = first + WALL * below, second + WALL * (below < 0)
         # Behind the wall the logarithm is flat, so aim straight at the observed count.
-        lost = (below < 0) & (n > 0)
-        first[lost], second[lost] = WALL * (below - n)[lost], WALL
+        behind = below < 0
+        first[behind], second[behind] = (WALL * (below - n) + (n < 1 / WALL))[behind], WALL
     return (cost, first * k, second * k**2) if sparse else (cost, first, second)
 
 
@@ -71,7 +80,9 @@ def gaussian(rate: Array, v: Array, n: Array, anchor: Array, *, slopes: bool) ->
     v_0 is the variance where the mean equals the data. The second derivatives are averaged over
     the data, which keeps them positive and makes the mixed one zero.
     """
-    v = np.maximum(v, FLOOR)
+    free, v = v > LEAST_VARIANCE * anchor, np.maximum(v, LEAST_VARIANCE * anchor)
     pull, saturated = (rate - n) / v, np.maximum(n, anchor / 2)
     cost = (pull**2 * v + np.log(v / saturated)).sum(axis=(0, 1)) / 2
-    return (cost, pull, 1 / v, (1 / v - pull**2) / 2, 0.5 / v**2) if slopes else (cost,)
+    return (
+        (cost, pull, 1 / v, free * (1 / v - pull**2) / 2, free * 0.5 / v**2) if slopes else (cost,)
+    )

@@ -15,22 +15,18 @@ likelihood has the same sums once more, through each bin's variance.
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from .._base import Array
 from . import costs
-from .modifiers import SMOOTH_BOUNDS
 from .rates import MEAN, VARIANCE, Rates
 from .spec import HistoSys, NormFactor, NormSys, Shape, Spec
 from .terms import NotBatchable
 
-# pyhf's starting value and bounds.
-_DEFAULTS: dict[type, tuple[float, tuple[float, float]]] = {
-    NormFactor: (1.0, (0.0, 10.0)),
-    Shape: (0.0, SMOOTH_BOUNDS),
-    NormSys: (0.0, (-5.0, 5.0)),
-    HistoSys: (0.0, (-5.0, 5.0)),
-}
+# pyhf's starting values. Of its default bounds, only a factor's floor at zero is physical.
+_FACTOR, _OTHER = (1.0, (0.0, np.inf)), (0.0, (-np.inf, np.inf))
 
 
 class Kernel:
@@ -45,16 +41,25 @@ class Kernel:
         self.gaussian = regions[0].is_gaussian
         if any(region.is_gaussian != self.gaussian for region in regions):
             raise NotBatchable("a mix of Gaussian and Poisson channels")
-        kinds = {m.name: type(m) for r in regions for s in r.samples for m in s.modifiers}
+        kinds = {m.name: m for r in regions for s in r.samples for m in s.modifiers}
         self.names = list(kinds)
         self._rates = Rates(regions, self.names)
         self.poi = self.names.index(measurement.poi) if measurement.poi in kinds else -1
-        given = [(measurement.setting(name), *_DEFAULTS[kind]) for name, kind in kinds.items()]
+        given = [
+            (measurement.setting(name), *(_FACTOR if isinstance(m, NormFactor) else _OTHER))
+            for name, m in kinds.items()
+        ]
         self.inits = np.array([s.inits[0] if s.inits else init for s, init, _ in given], float)
         self.bounds = np.array([s.bounds[0] if s.bounds else span for s, _, span in given], float)
         self.fixed = np.array([bool(s.fixed) for s, _, _ in given], bool)
         self.auxdata = np.array([s.auxdata[0] if s.auxdata else 0 for s, _, _ in given], float)
-        self.constrained = np.array([kind in (NormSys, HistoSys) for kind in kinds.values()], bool)
+        self.constrained = np.array(
+            [
+                isinstance(m, NormSys | HistoSys) or (isinstance(m, Shape) and m.constrained)
+                for m in kinds.values()
+            ],
+            bool,
+        )
         self.scale, self.shift, anchor = np.hstack(
             [(region.scale, region.shift, region.anchor_count) for region in regions]
         )
@@ -67,6 +72,22 @@ class Kernel:
         pars = self.inits.copy()
         pars[self.poi] = mu
         return pars
+
+    def about(self, parameter: str) -> Kernel:
+        """The same likelihood, with another parameter of interest."""
+        twin = copy.copy(self)
+        twin.poi = self.names.index(parameter)
+        return twin
+
+    def expecting(self, pars: Array) -> Kernel:
+        """For data that scatter about this point: a negative count keeps its variance there."""
+        twin, rate = copy.copy(self), (self.moments(pars)[0] + self.shift) / self.scale
+        twin._anchor = (
+            self._anchor
+            if self.gaussian
+            else np.maximum(self._anchor, self._rates.padded(rate[:, None], 1.0))
+        )
+        return twin
 
     def counts(self, y: Array) -> Array:
         """n = (y + c) / s as (region, bin, dataset), from y as (bin, dataset)."""

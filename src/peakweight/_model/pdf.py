@@ -11,7 +11,7 @@ import pyhf
 
 from .._base import Array, InputError, Json, suggestion, warn
 from .codec import read_spec, write_spec
-from .costs import FLOOR, WALL, stretch
+from .costs import FLOOR, LEAST_VARIANCE, WALL, stretch
 from .kernel import Kernel
 from .modifiers import MODIFIER_SET
 from .spec import HistoSys, Modifier, PyhfOnly, Sample, Spec
@@ -58,9 +58,9 @@ class _Spectrum:
         self._mean = model.main_model.expected_data(pars)
         self._rate = (self._mean + self._shift) / self._scale
         spread = model.variance(pars) / self._scale**2 if model._gaussian.any() else self._rate
-        self._variance = self._above(spread, FLOOR)
+        self._variance = self._above(spread, LEAST_VARIANCE * self._anchor)
 
-    def _above(self, value: Any, floor: float) -> Any:
+    def _above(self, value: Any, floor: Any) -> Any:
         return self._lib.where(value > floor, value, 0 * value + floor)
 
     def expected_data(self) -> Any:
@@ -172,9 +172,24 @@ def pyhf_model(channels: list[Json], config: Json, **options: Any) -> pyhf.Model
             f"$.measurements[0].config.poi: no sample has a modifier named '{poi}'."
             + suggestion(poi, names)
         )
+    given = {entry["name"]: entry for entry in config["parameters"]}
+    for name in {
+        m["name"]
+        for c in channels
+        for s in c["samples"]
+        for m in s["modifiers"]
+        if m["type"] == "lumi"
+    }:
+        if not {"auxdata", "sigmas"} <= set(entry := given.get(name, {})):
+            raise InputError(f"$.measurements[0].config: '{name}' needs its `auxdata` and `sigmas`")
+        given[name] = {
+            "inits": entry["auxdata"],
+            "bounds": [[0, 10 * entry["auxdata"][0]]],
+            **entry,
+        }
     kind = Model if any("weighted" in channel for channel in channels) else pyhf.Model
     try:
-        return kind({"channels": channels, "parameters": config["parameters"]}, **options)
+        return kind({"channels": channels, "parameters": list(given.values())}, **options)
     except PYHF_ERRORS as error:
         raise InputError(f"workspace: $.channels or $.measurements: {error}") from None
 

@@ -19,6 +19,8 @@ SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
 POI, KAPPA = "mu", "kappa_S"
 # These mark a plain workspace, whose bin contents are no longer events.
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
+# And this one, a plain workspace whose data are Asimov data.
+BLIND_PARAMETER = "peakweight_blind_asimov_data"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Shape:
     name: str
     link: str
     basis: Array
+    constrained: bool = False  # only in stand-ins, which are never stored
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,6 +93,32 @@ class Sample:
 
     def has(self, parameter: str) -> bool:
         return any(modifier.name == parameter for modifier in self.modifiers)
+
+    def times(self, of_mean: Array, of_variance: Array) -> Sample:
+        """With each bin's moments multiplied, in the modifiers too."""
+
+        def scaled(m: Modifier) -> Modifier:
+            if isinstance(m, HistoSys):
+                t2 = (None if side is None else side * of_variance for side in (m.hi_t2, m.lo_t2))
+                return HistoSys(m.name, m.hi * of_mean, m.lo * of_mean, *t2)
+            if isinstance(m, PyhfOnly) and m.errors is not None:
+                return PyhfOnly(m.name, m.kind, m.errors * of_mean)
+            return m
+
+        mean, variance, modifiers = (
+            self.mean * of_mean,
+            self.variance * of_variance,
+            map(scaled, self.modifiers),
+        )
+        return dataclasses.replace(self, mean=mean, variance=variance, modifiers=tuple(modifiers))
+
+    def as_counts(self, factor: Array) -> Sample:
+        """An ordinary sample, whose mean and variance are both this one's mean times `factor`."""
+        new = self.times(factor, factor)
+        kept = (
+            HistoSys(m.name, m.hi, m.lo) if isinstance(m, HistoSys) else m for m in new.modifiers
+        )
+        return Sample(self.name, new.mean, new.mean, tuple(kept))
 
     def varied_t2(self, modifier: HistoSys) -> tuple[Array, Array]:
         """The variance at +1 and -1: as given, or else following the mean in its nominal ratio."""
@@ -217,6 +246,12 @@ class Spec:
         """Whether this is the plain form of a native workspace."""
         marked = self.measurement.setting(EVENTS_PARAMETER).inits is not None
         return marked or any(sample.name == SHIFT_SAMPLE for sample in self.samples)
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether any of its data are Asimov data."""
+        marked = self.measurement.setting(BLIND_PARAMETER).inits is not None
+        return marked or any(region.is_asimov for region in self.regions)
 
     @property
     def events_per_mu(self) -> float | None:

@@ -20,6 +20,8 @@ _CAPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])
 _BATCH, _FEWEST_TOYS, _MOST_TOYS = 2000, 20_000, 100_000
 # Toys are added until the p-value's relative error is below this.
 _PRECISION = 0.07
+# With few events a toy may be the data over again, and then counts as just as extreme.
+_TIE = 2e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Calibrated:
 
 def _rising_root(function: Callable[[float], float], start: float) -> float:
     high = start
-    for _ in range(60):
+    for _ in range(120):
         if function(high) > 0:
             return float(optimize.brentq(function, 0, high, rtol=1e-4, xtol=1e-6 * high))
         high *= 1.5
@@ -49,8 +51,14 @@ def _tilt(rates: Array, effect: Array, cap: float, target: float) -> float:
     return _rising_root(lambda theta: np.sum(first * np.expm1(theta * capped)) - target, 0.1 / cap)
 
 
-def calibrate(background: Population, kernel: Kernel, z: float, seed: int) -> Calibrated:
-    """The rates are scaled to the model's mean in each bin, so only the weights' law is tested."""
+def calibrate(
+    background: Population, kernel: Kernel, z: float, seed: int, *, quick: bool = False
+) -> Calibrated:
+    """The rates are scaled to the model's mean in each bin, so only the weights' law is tested.
+
+    `quick` takes a tenth of the toys, which gives Z to about 0.03.
+    """
+    batch, fewest, most = (n // 10 if quick else n for n in (_BATCH, _FEWEST_TOYS, _MOST_TOYS))
     mean, rng = expectation(kernel, 0.0)[0], np.random.default_rng([seed, 0xCA1])
     rates = background.rates * (mean / np.maximum(background.moment(1), 1e-300))[:, None]
     error = estimate_one(kernel, mean)[1]
@@ -61,22 +69,23 @@ def calibrate(background: Population, kernel: Kernel, z: float, seed: int) -> Ca
     excess = np.maximum(effect - caps[:, None, None], 0)
     tilted = rates * np.exp(thetas[:, None, None] * (effect - excess))
     log_norms = (tilted - rates).sum(axis=(1, 2))
-    fitter = Fitter(kernel, expectation(kernel, target)[0])
+    fitter = Fitter(kernel, expectation(kernel, target)[0], lowest=0.0)
+    fitter.kernel = kernel
     proposals = [Fast(dataclasses.replace(background, rates=r), excess) for r in tilted]
     values, failed = np.zeros(0), 0
     while True:
         for generate in proposals:
-            draw = generate(rng, _BATCH)
-            aux = rng.standard_normal((len(kernel.names), _BATCH))
+            draw = generate(rng, batch)
+            aux = kernel.inits[:, None] + rng.standard_normal((len(kernel.names), batch))
             found = fitter(draw.y, aux).z
             log_ratios = thetas[:, None] * (slope @ draw.y - draw.marks) - log_norms[:, None]
             weight = len(caps) * np.exp(-special.logsumexp(log_ratios, axis=0))
             # A failed fit counts as a false signal, which can only raise the p-value.
-            values = np.append(values, weight * ~(found < z))
+            values = np.append(values, weight * ~(found < z - _TIE))
             failed += int(np.isnan(found).sum())
         p, p_error = float(values.mean()), float(values.std() / np.sqrt(len(values)))
-        if len(values) >= (_FEWEST_TOYS if p_error < _PRECISION * p else _MOST_TOYS):
+        if len(values) >= (fewest if p_error < _PRECISION * (1 + quick) * p else most):
             break
-    calibrated = float(-special.ndtri(min(p, 1.0)))
+    calibrated = float(-special.ndtri(np.clip(p, 1e-300, 1 - 1e-9)))
     z_error = p_error * np.sqrt(2 * np.pi) * np.exp(calibrated**2 / 2)
     return Calibrated(z, calibrated, float(z_error), p, p_error, len(values), failed)

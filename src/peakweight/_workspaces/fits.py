@@ -13,6 +13,7 @@ from .._inference.results import Fit, Limit, Significance
 from .._inference.session import Session
 from .._model.kernel import Kernel
 from .._model.terms import NotBatchable
+from .inference import limit_of, significance_of
 from .workspace import WorkspaceLike, spec_of
 
 
@@ -32,15 +33,15 @@ def fit(
 
 
 def significance(workspace: WorkspaceLike, *, asimov: bool = False) -> Significance:
-    """`cabinetry.fit.significance`, kept finite where the p-value underflows."""
-    return session_of(workspace, asimov=asimov).significance()
+    """What `cabinetry.fit.significance` gives, or with few events a Z calibrated by toys."""
+    return significance_of(session_of(workspace, asimov=asimov))
 
 
 def limit(
     workspace: WorkspaceLike, *, asimov: bool = False, confidence_level: float = 0.95
 ) -> Limit:
-    """`cabinetry.fit.limit`, with a bracket found for it and the limits in events too."""
-    return session_of(workspace, asimov=asimov).limit(confidence_level=confidence_level)
+    """What `cabinetry.fit.limit` gives, or with few events CLs from toys; in events too."""
+    return limit_of(session_of(workspace, asimov=asimov), confidence_level=confidence_level)
 
 
 def fit_many(workspace: WorkspaceLike, datasets: npt.ArrayLike) -> Estimates:
@@ -69,9 +70,9 @@ def fit_many(workspace: WorkspaceLike, datasets: npt.ArrayLike) -> Estimates:
 
 
 def _one(session: Session, row: npt.NDArray[np.float64]) -> tuple[float, float, float]:
-    session.data = row.tolist()
+    session.observe(row.tolist())
     try:
         found = session.fit()
-        return found.mu, found.mu_error, session.signed_significance(found)
+        return found.mu, found.mu_error, session.signed_significance()
     except FitError:
         return np.nan, np.nan, np.nan

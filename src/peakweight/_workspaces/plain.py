@@ -12,9 +12,9 @@ from .._model.codec import write_spec
 from .._model.costs import FLOOR, stretch
 from .._model.modifiers import SMOOTH_BOUNDS
 from .._model.spec import (
+    BLIND_PARAMETER,
     EVENTS_PARAMETER,
     SHIFT_SAMPLE,
-    HistoSys,
     Measurement,
     Modifier,
     NormFactor,
@@ -31,16 +31,8 @@ from .workspace import WorkspaceLike, spec_of
 
 def _scaled(name: str, mean: Array, modifiers: Iterable[Modifier], factor: Array) -> Sample:
     """An ordinary sample, with every per-bin number multiplied by `factor`."""
-
-    def scaled(modifier: Modifier) -> Modifier:
-        if isinstance(modifier, HistoSys):
-            return HistoSys(modifier.name, modifier.hi * factor, modifier.lo * factor)
-        if isinstance(modifier, PyhfOnly) and modifier.errors is not None:
-            return dataclasses.replace(modifier, errors=modifier.errors * factor)
-        return modifier
-
-    kept = tuple(scaled(m) for m in modifiers if not isinstance(m, Shape))
-    return Sample(name, mean * factor, mean * factor, kept)
+    kept = tuple(m for m in modifiers if not isinstance(m, Shape))
+    return Sample(name, mean, mean, kept).as_counts(factor)
 
 
 def _curvature(sample: Sample, basis: Array, signal: Array) -> Array:
@@ -98,7 +90,7 @@ def _plain_region(region: Region, poi: str) -> tuple[Region, float]:
     # Written even when zero, if the bins are no longer events: it marks them as such.
     if not (np.allclose(scale, 1, rtol=1e-12) and np.allclose(shift, 0, atol=1e-6)):
         samples.append(_scaled(SHIFT_SAMPLE, shift, (), 1 / scale))
-    room = region.anchor_count * region.scale**2 / scale
+    room = sum((s.mean for s in region.samples if not s.has(poi)), shift).clip(0)
     lowest = np.max(-0.99 * room[signal > 0] / signal[signal > 0], initial=-np.inf)
     return Region(region.name, tuple(samples), (region.y + shift) / scale), float(lowest)
 
@@ -126,6 +118,8 @@ def plain_form(native: Spec) -> Spec:
     plain = Spec(
         regions, tuple(_plain_measurement(m, native, max(lowest)) for m in native.measurements)
     )
+    if native.is_blind:
+        plain = plain.with_setting(Setting(BLIND_PARAMETER, [1.0]))
     if (events := native.events_per_mu) is None:
         return plain
     total = float(sum(sample.mean.sum() for sample in plain.signals))

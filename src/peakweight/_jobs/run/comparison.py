@@ -40,7 +40,7 @@ def measure(name: str, spec: Spec, events: float, *, asimov: bool) -> Measured:
     try:
         session, kernel, y = Session(spec), Kernel(spec), spec.observed
         fit = session.fit()
-        z = session.signed_significance(fit)
+        z = session.signed_significance()
         mu, error, z_again = estimate_one(kernel, y)
         share = statistical_share(kernel, y)
         limit, band = Exclusion(kernel, expectation(kernel, 0.0)[0] if asimov else y).limits()
