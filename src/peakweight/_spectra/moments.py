@@ -56,8 +56,16 @@ def read_histogram(source: Any, name: str) -> tuple[Array, Array, Array | None]:
 
 
 def require_same_edges(edges: Array, other: Array, name: str) -> None:
-    if len(edges) != len(other) or not np.allclose(edges, other, rtol=1e-7, atol=0):
+    if len(edges) != len(other) or not np.allclose(
+        edges, other, rtol=2e-7, atol=1e-6 * np.diff(edges).min()
+    ):
         raise InputError(f"{name}: its bin edges differ from the other histograms'")
+
+
+def _maybe_masked(values: Any) -> np.ma.MaskedArray:
+    if hasattr(values, "layout"):  # awkward's None becomes a mask
+        values = values.to_numpy()
+    return np.ma.atleast_1d(np.ma.asarray(values, dtype=float))
 
 
 class Spectrum(NamedTuple):
@@ -84,18 +92,22 @@ class Moments:
     def fill(
         self, mass: npt.ArrayLike, weight: npt.ArrayLike = 1.0, *, event_weight: npt.ArrayLike = 1.0
     ) -> Moments:
-        """Add events, and return self. Those outside the edges are not part of the analysis."""
+        """Add events, and return self. Masked ones, and those outside [first edge, last edge), are
+        not part of the analysis."""
         try:
-            m, w, g = np.broadcast_arrays(
-                *(np.atleast_1d(np.asarray(x, dtype=float)) for x in (mass, weight, event_weight))
-            )
-        except ValueError as error:
-            raise InputError(f"mass, weight and event_weight must match: {error}") from None
+            given = [_maybe_masked(x) for x in (mass, weight, event_weight)]
+            columns = np.broadcast_arrays(*(x.data for x in given), *map(np.ma.getmaskarray, given))
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"mass, weight and event_weight must be numbers that match: {error}"
+            ) from None
+        m, w, g = (column[~np.any(columns[3:], axis=0)] for column in columns[:3])
         for name, column in (("mass", m), ("weight", w), ("event_weight", g)):
             if bad := np.count_nonzero(~np.isfinite(column)):
                 raise InputError(f"{name}: {bad} values are NaN or infinite")
         if bad := np.count_nonzero(w < 0):
             raise InputError(f"weight: {bad} values are negative; only event_weight may be")
+        m, w, g = (column[m < self.edges[-1]] for column in (m, w, g))
         self.count.fill(m, weight=g)
         self.first.fill(m, weight=g * w)
         self.second.fill(m, weight=g * w * w)
@@ -131,7 +143,9 @@ class Moments:
         require_same_edges(self.edges, other.edges, "the added Moments")
         total = Moments(self.edges)
         for part in _PARTS:
-            setattr(total, part, getattr(self, part) + getattr(other, part))
+            getattr(total, part).view()[...] = (
+                getattr(self, part).view() + getattr(other, part).view()
+            )
         return total
 
     def __radd__(self, other: int) -> Moments:
