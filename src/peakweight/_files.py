@@ -6,6 +6,7 @@ import codecs
 import contextlib
 import json
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -19,6 +20,16 @@ from ._base import InputError, Json
 
 PathLike = str | os.PathLike[str]
 MAX_JSON_BYTES = 200_000_000
+# A decoding error handler: bytes that are not UTF-8 are read in Windows' western code page.
+WINDOWS_FALLBACK = "peakweight.cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(WINDOWS_FALLBACK, _as_cp1252)
 
 
 def encoding_of(start: bytes) -> str:
@@ -42,11 +53,9 @@ def read_text(path: PathLike, max_bytes: int) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes:,} bytes")
-    try:
-        return raw.decode(encoding_of(raw))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text; save it as UTF-8") from None
+    # Text pasted from a page or a word processor has spaces that only look like spaces.
+    text = raw.decode(encoding_of(raw), WINDOWS_FALLBACK)
+    return re.sub("[\xa0\u2000-\u200a\u202f]", " ", re.sub("[\u200b\u2060\ufeff\x1a]", "", text))
 
 
 def read_json(path: PathLike) -> Any:

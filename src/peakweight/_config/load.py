@@ -85,6 +85,11 @@ def _require_small(text: str) -> None:
             if any(anchor == event.anchor for anchor, _ in opened):
                 raise InputError(f"the alias '{event.anchor}' contains itself")
             total += sizes.get(event.anchor, 0)
+        if (tag := getattr(event, "tag", None)) and tag.startswith("!"):
+            line = event.start_mark.line + 1 if event.start_mark else 0
+            raise InputError(
+                f"line {line}: YAML takes a leading '!' for a tag. Quote the expression"
+            )
         total += 1
         if len(opened) > MAX_DEPTH or total > MAX_VALUES:
             raise InputError(f"past the limit of {MAX_DEPTH} levels or {MAX_VALUES:,} values")
@@ -98,7 +103,11 @@ def _parse(text: str) -> Any:
         if isinstance(error, InputError):
             raise
         problem = " ".join(str(error).replace('in "<unicode string>", ', "").split())
-        hint = " Quote an expression that starts with '!'." if "tag" in problem else ""
+        hint = (
+            " Quote an expression that starts with '!'."
+            if "'!'" in problem or "tag" in problem
+            else ""
+        )
         raise InputError(f"not valid YAML: {problem}.{hint}") from None
     if len(documents) != 1:
         raise InputError(f"holds {len(documents)} YAML documents, and needs one")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -12,6 +13,10 @@ from .._base import Array
 
 def _text(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
+
+
+def _british(word: Any) -> Any:
+    return re.sub("iz(?=ation|ed)", "is", word) if isinstance(word, str) else word
 
 
 def _listed(value: Any) -> Any:
@@ -47,6 +52,10 @@ class Section(BaseModel):
     def _blank_is_default(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
+        given = {
+            k if _british(k) in given or _british(k) not in cls.model_fields else _british(k): v
+            for k, v in given.items()
+        }
         return {k: v for k, v in given.items() if v is not None or k not in cls.model_fields}
 
 
@@ -184,15 +193,18 @@ class Compare(Section):
 
 class Systematic(Section):
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
-    type: Literal[
-        "normalisation",
-        "kappa",
-        "mass_scale",
-        "mass_resolution",
-        "event_weight",
-        "variable",
-        "sample",
-        "mc_stat",
+    type: Annotated[
+        Literal[
+            "normalisation",
+            "kappa",
+            "mass_scale",
+            "mass_resolution",
+            "event_weight",
+            "variable",
+            "sample",
+            "mc_stat",
+        ],
+        BeforeValidator(_british),
     ]
     size: Fraction | None = None
     up: Names | dict[str, Text] | None = Field(default=None, union_mode="smart")
@@ -231,6 +243,7 @@ class Checks(Section):
     correlations: Fraction = 0.3
     asymptotics: Positive = 0.3
     agreement: Positive = 3
+    peak_fit: Fraction = 0.001
     channel_compatibility: Fraction = 0.01
 
 
@@ -253,6 +266,7 @@ class Config(Section):
     selection: Cuts = {}
     event_id: Text | None = None
     non_finite: Literal["error", "drop"] = "error"
+    duplicates: Literal["warn", "drop"] = "warn"
     data: Source = Source()
     signal: Annotated[list[Signal], BeforeValidator(_listed), Field(min_length=1, max_length=100)]
     signal_shape: Literal["template", "dscb", "double_gaussian"] = "template"

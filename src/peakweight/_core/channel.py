@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import Array, InputError, naming, warn
 from .._config.schema import Config
-from .._events.expression import Scope
+from .._events.scope import Scope
 from .._events.table import Events
 from .._inference.anchor import anchored
 from .._model.assemble import assemble, observing

@@ -179,8 +179,6 @@ class _Plan:
     def inputs(self, loaded: Mapping[Request, Loaded]) -> Inputs:
         config, data = self._config, loaded[self.data].events
         sidebands = data.outside(*self._window) if self._window else data
-        if not len(sidebands):
-            raise InputError("data: no selected event lies outside mass.window")
         control = loaded[self._control].events if self._control else None
         if control is not None and not control.g.sum() > 0:
             raise InputError("control: event_weight must sum to more than zero")

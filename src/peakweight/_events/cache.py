@@ -16,7 +16,7 @@ from .inventory import File
 from .skim import Recipe, Skim
 
 # Raise this when a change to reading or selecting could alter a skim.
-_VERSION = 2
+_VERSION = 3
 
 
 def cache_folder(setting: bool | str, config_folder: Path) -> Path | None:

@@ -11,12 +11,17 @@ import numpy as np
 
 from .._base import Array, InputError
 from .._config.schema import Objects
-from .expression import Evaluator, Scope, split_leaf
-from .functions import both, number
+from .cells import Cells
+from .functions import both, number, truth
+from .integers import is_wide
+from .leaves import CONSTANTS, COUNT, expressions_in, split_leaf
+from .scope import Evaluator, Scope
 
 
 def _unpacked(name: str, array: Any) -> tuple[Array, Array | None]:
     """A column's numbers, and for lists the count in each event."""
+    if isinstance(array, Cells):
+        return array.numbers(name), None
     counts = None
     layout = getattr(array, "layout", None)
     if array.ndim == 2 and isinstance(layout, ak.contents.ListOffsetArray):
@@ -31,16 +36,47 @@ def _unpacked(name: str, array: Any) -> tuple[Array, Array | None]:
         values = np.array("")
     if values.ndim != 1 or values.dtype.kind not in "biuf":
         raise InputError(f"column '{name}' does not hold numbers, or lists of numbers")
-    return (
-        values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
-    ), counts
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, _widened(values.data)), counts
+    return np.asarray(values), counts
+
+
+def _widened(values: Array) -> Array:
+    """In a type that has room for NaN."""
+    return values.astype(object if is_wide(values) else float)
+
+
+def _reduced(kind: str, values: Array, counts: Array) -> Array:
+    """One number from each event's `counts` consecutive values."""
+    event, size = np.repeat(np.arange(len(counts)), counts), len(counts)
+    if kind in ("min", "max"):
+        found = np.full(size, np.inf if kind == "min" else -np.inf)
+        (np.minimum if kind == "min" else np.maximum).at(found, event, number(values))
+        return found
+    if kind in ("any", "all"):  # one element may decide it, whatever the unknown ones are
+        verdicts = number(truth(values))
+        decided = np.bincount(event, verdicts == (kind == "any"), size) > 0
+        unknown = np.bincount(event, np.isnan(verdicts), size) > 0
+        return np.where(unknown & ~decided, np.nan, decided == (kind == "any"))
+    total = np.bincount(event, number(truth(values) if kind == "count" else values), size)
+    return total / np.where(counts > 0, counts, np.nan) if kind == "mean" else total
+
+
+class _Columns(dict[str, tuple[Array, Array | None]]):
+    """Unpacks a column on first use, since one of text may never be read as numbers."""
+
+    def __init__(self, arrays: Mapping[str, Any]) -> None:
+        self.arrays = arrays
+
+    def __missing__(self, name: str) -> tuple[Array, Array | None]:
+        return self.setdefault(name, _unpacked(name, self.arrays[name]))
 
 
 class Chunk:
     """`rows` are the events still alive, and `leaf` gives values for just those."""
 
     def __init__(self, arrays: Mapping[str, Any]) -> None:
-        self._columns = {name: _unpacked(name, array) for name, array in arrays.items()}
+        self._columns = _Columns(arrays)
         self.rows = np.arange(len(next(iter(arrays.values()))))
         self.undecided = np.zeros(len(self.rows), dtype=bool)
         self._size = len(self.rows)
@@ -59,36 +95,83 @@ class Chunk:
             self.undecided[self.rows[np.isnan(verdict)]] = True
         self.rows = self.rows[verdict != 0]
 
-    def leaf(self, leaf: str) -> Array:
-        name, index = (leaf, None) if leaf in self._columns else split_leaf(leaf)
+    def _lists(self, name: str) -> tuple[Array, Array | None, Array | None]:
+        """A column's values, its counts, and the positions of the objects that were kept."""
         values, counts = self._columns[name]
-        if counts is None and index is None:
+        owners = [c for c in self._kept if name.startswith((f"{c}_", f"{c}."))]
+        order, counts = (
+            self._kept[max(owners, key=len)] if owners and counts is not None else (None, counts)
+        )
+        return values, counts, order
+
+    def _elements(self, source: str) -> tuple[Array, Array]:
+        """A list's expression for each element of the events alive, and their counts."""
+        texts, lists = expressions_in(source), dict[str, tuple[Array, Array]]()
+        alive = np.isin(np.arange(self._size), self.rows, kind="table")
+        for name in Scope().reach(texts)[0] & self._columns.arrays.keys():
+            values, sizes, order = self._lists(name)
+            if sizes is not None:
+                own = values if order is None else values[order]
+                lists[name] = own[np.repeat(alive, sizes)], sizes[self.rows]
+        if not lists:
+            raise InputError(f"'{source}' has one value per event, and is not a list")
+        counts = lists[min(lists)][1]
+        if any(not np.array_equal(own, counts) for _, own in lists.values()):
+            raise InputError(f"'{source}': the lists {', '.join(sorted(lists))} differ in length")
+
+        def read(name: str) -> Array:
+            return lists[name][0] if name in lists else np.repeat(self.leaf(name), counts)
+
+        values, *masks = map(Evaluator(Scope(), read, counts.sum()), texts)
+        for mask in map(truth, masks):
+            event = np.repeat(np.arange(len(counts)), counts)[mask != 0]
+            values, counts = (values * mask)[mask != 0], np.bincount(event, minlength=len(counts))
+        return values, counts
+
+    def _matches(self, source: str, word: str) -> Array:
+        name = source if source in self._columns.arrays else source.strip("()`")
+        if not isinstance(cells := self._columns.arrays.get(name), Cells):
+            raise InputError(f"'{source}' is not a column of text, so it cannot equal '{word}'")
+        return cells.equal(word)[self.rows]
+
+    def leaf(self, leaf: str) -> Array:
+        if leaf in CONSTANTS:
+            return np.full(len(self.rows), CONSTANTS[leaf])
+        name, taken = (leaf, None) if leaf in self._columns.arrays else split_leaf(leaf)
+        if taken is None:
+            values, counts = self._columns[name]
+            if counts is not None:
+                raise InputError(
+                    f"column '{name}' is a list in each event: use {name}[0], count({name}) or "
+                    f"max({name})"
+                )
             return values if len(self.rows) == self._size else values[self.rows]
+        if taken.startswith("="):
+            return self._matches(name, taken[2:-1])
+        if taken.isalpha():
+            with np.errstate(invalid="ignore"):
+                return _reduced(taken, *self._elements(name))
+        if name in self._columns.arrays:
+            (values, counts, order), rows = self._lists(name), self.rows
+        else:
+            (values, counts), order, rows = self._elements(name), None, np.arange(len(self.rows))
         if counts is None:
             raise InputError(f"column '{name}' has one value per event, so it takes no index")
-        if index is None:
-            raise InputError(
-                f"column '{name}' is a list in each event: use {name}[0] or count({name})"
-            )
-        owners = [c for c in self._kept if name.startswith((f"{c}_", f"{c}."))]
-        order = None
-        if owners:
-            order, counts = self._kept[max(owners, key=len)]
-        if index < 0:
-            return np.asarray(counts[self.rows])
-        present = counts[self.rows] > index
-        position = (np.cumsum(counts) - counts)[self.rows[present]] + index
-        found = np.full(len(self.rows), np.nan)
-        found[present] = values[position if order is None else order[position]]
+        if taken == COUNT:
+            return np.asarray(counts[rows])
+        present = counts[rows] > int(taken)
+        position = (np.cumsum(counts) - counts)[rows[present]] + int(taken)
+        picked = _widened(values[position if order is None else order[position]])
+        found = np.full(len(rows), np.nan, picked.dtype)
+        found[present] = picked
         return found
 
     def select_objects(self, collection: str, objects: Objects, scope: Scope) -> None:
         """Keep a collection's passing objects, highest `sort_by` first, and require enough."""
-        lists = [
-            c
-            for n, (_, c) in self._columns.items()
-            if n.startswith((f"{collection}_", f"{collection}.")) and c is not None
-        ]
+        own = (
+            n for n in self._columns.arrays if n.startswith((f"{collection}_", f"{collection}."))
+        )
+        lists = [c for name in own if (c := self._columns[name][1]) is not None]
         if not lists or any(not np.array_equal(c, lists[0]) for c in lists):
             raise InputError(
                 f"objects.{collection}: needs list columns {collection}_*, equally long"
@@ -100,7 +183,7 @@ class Chunk:
         event = np.repeat(np.flatnonzero(alive), counts[alive])
 
         def read(name: str) -> Array:
-            if name not in self._columns:
+            if name not in self._columns.arrays:
                 raise InputError(f"objects.{collection}: '{name}' cannot be indexed here")
             values, own = self._columns[name]
             if own is not None and not np.array_equal(own, counts):

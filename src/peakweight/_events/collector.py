@@ -13,13 +13,16 @@ import numpy as np
 from .._base import Array, InputError, naming, warn
 from .._config.schema import Config, Simulation, Source
 from .certified import read_certified
-from .expression import Evaluator, Scope
 from .functions import number
+from .repeats import fingerprint, repeated
+from .scope import Evaluator, Scope
 from .skim import ROW, UNDECIDED, Recipe, Skim
 from .table import Events, canonical, concatenate, event_keys
 
 Cutflow = list[tuple[str, int]]
 _ROWS = 1_000_000
+# So many selected events, all outside the mass range, point to a mistake and not to chance.
+_ALL_OUTSIDE = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,6 +88,7 @@ class Collector:
         self._rows: dict[Hashable, list[Array]] = {}
         self._cutflow = np.zeros(len(recipe.steps), dtype=int)
         self._hidden = self._dropped = 0
+        self._contents: dict[tuple[int, int], str] = {}
         self._fired, self._typical_masses = set[str](), list[float]()
 
     def add(self, where: str, identity: Hashable, skim: Skim) -> None:
@@ -96,6 +100,7 @@ class Collector:
             self._rows.setdefault(identity, [np.zeros(0, int)]),
         )
         with naming(self.request.channel):
+            first = len(self._parts)
             for start in range(0, skim.cutflow[-1], _ROWS):
                 block = {
                     name: skim.columns[name][start : start + _ROWS] for name in self.recipe.kept
@@ -109,6 +114,18 @@ class Collector:
                     f"{where}: NaN, infinite or missing: {listing}. Cut such events away, or set "
                     "`non_finite: drop`"
                 )
+            if len(self.request.source.files) > 1 or "*" in "".join(self.request.source.files):
+                self._warn_of_copy(where, self._parts[first:])
+
+    def _warn_of_copy(self, where: str, parts: list[Events]) -> None:
+        if sum(map(len, parts)) < _ALL_OUTSIDE:
+            return
+        twin = self._contents.setdefault(fingerprint(concatenate(parts)), where)
+        if twin != where and self.request.config.duplicates == "warn":
+            warn(
+                f"{self.request.name}: {where} holds the same events as {twin}, so they count "
+                "twice. Leave one of them out"
+            )
 
     def _take(
         self, columns: dict[str, Array], undecided: Array, faults: collections.Counter[str]
@@ -124,7 +141,7 @@ class Collector:
         faults += _faults(columns, values, wanted & ~good)
         self._hidden += int(unseen.sum())
         self._dropped += int((wanted & ~good).sum())
-        self._typical_masses.extend(mass[np.isfinite(mass)][:1000])
+        self._typical_masses.extend(mass[np.isfinite(mass) & ~unseen][:1000])
         rows = good & ~unseen if request.keep_all_masses else good & wanted
         if request.redefine:
             evaluate = Evaluator(self._nominal, columns.__getitem__, size)
@@ -141,19 +158,41 @@ class Collector:
                 warn(f"{name}: dropped {self._dropped} events with NaN, infinite or missing values")
             for path in (path for path in config.triggers if path not in self._fired):
                 warn(f"{name}: the trigger path '{path}' is in none of its files")
-            if self._cutflow[-1] == 0:
+            # A table of data may be empty, as an experiment that saw nothing is.
+            is_data = not isinstance(self.request.source, Simulation)
+            nothing_seen = is_data and self.request.table is not None and not self._cutflow[0]
+            if self._cutflow[-1] == 0 and not nothing_seen:
                 step = steps[int(np.argmin(self._cutflow))]
                 problem = "there are no events" if step == "read" else f"no events pass '{step}'"
                 raise InputError(f"{name}: the selection is empty: {problem}")
-            events, (low, high) = concatenate(self._parts), config.mass.range
-            self._parts.clear()
-            inside = int(np.count_nonzero((events.mass >= low) & (events.mass < high)))
+            cutflow = list(zip(steps, (self._cutflow - self._hidden).tolist(), strict=True))
+            events = self._once_each(canonical(self._gathered()))
+            inside = len(events.within(*config.mass.range))
             if not inside:
-                masses, blind = np.array(self._typical_masses), bool(self.request.hidden)
-                raise InputError(f"{name}: {_missed_range(config, masses, blind)}")
-        cutflow = list(zip(steps, (self._cutflow - self._hidden).tolist(), strict=True))
+                problem = _missed_range(
+                    config, np.array(self._typical_masses), bool(self.request.hidden)
+                )
+                if not is_data or cutflow[-1][1] >= _ALL_OUTSIDE or "MeV" in problem:
+                    raise InputError(f"{name}: {problem}")
         rows = {identity: np.concatenate(parts) for identity, parts in self._rows.items()}
-        return Loaded(canonical(events), [*cutflow, ("in the mass range", inside)], rows)
+        return Loaded(events, [*cutflow, ("in the mass range", inside)], rows)
+
+    def _gathered(self) -> Events:
+        parts, self._parts, none = self._parts, [], np.zeros(0)
+        inputs = [none for _ in self.request.config.weight.inputs]
+        return concatenate(parts or [Events(none, none, none.astype(np.uint64), inputs)])
+
+    def _once_each(self, events: Events) -> Events:
+        name, config = self.request.name, self.request.config
+        again = repeated(events, identified=bool(config.event_id))
+        if again.any() and not name.startswith("systematic"):
+            fate = (
+                "were dropped"
+                if config.duplicates == "drop"
+                else "count twice. Remove them, or set `duplicates: drop`"
+            )
+            warn(f"{name}: {again.sum():,} of {len(events):,} events repeat another, and {fate}")
+        return events[~again] if config.duplicates == "drop" else events
 
 
 def _faults(

@@ -9,21 +9,32 @@ from __future__ import annotations
 import ast
 import functools
 import itertools
+import operator
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._base import Array, InputError, suggestion
 from . import functions as f
+from . import integers
+from .leaves import CONSTANTS, COUNT, MASKED_BY, REDUCTIONS
 
-MAX_LENGTH, MAX_DEPTH, MAX_CHAIN = 10_000, 150, 50
+MAX_LENGTH, MAX_DEPTH = 10_000, 150
 _Lookup = Callable[[str], Array]
 _Compiled = Callable[[_Lookup], Array]
-_ROOT = {"&&": " and ", "||": " or ", "!": "~", "^": "**", "TMath::": "", "std::": ""}
-_CONSTANTS = {"pi": np.pi, "true": 1.0, "false": 0.0, "kTRUE": 1.0, "kFALSE": 0.0}
+_SPELLINGS = {
+    **{"&&": " and ", "||": " or ", "^": "**", "$(": "(", "−": "-", "≤": "<=", "≥": ">="},
+    **dict.fromkeys(("TMath::", "std::", "ROOT::", "VecOps::"), ""),
+}
+_LITERAL = r"""`[^`]+`|"[^"]*"|'[^']*'"""
+_RESPELT = re.compile("|".join([_LITERAL, *map(re.escape, _SPELLINGS)]))
+_OF_LISTS = {
+    **{name: name for name in REDUCTIONS},
+    **dict.fromkeys(("len", "length", "num"), COUNT),
+}
 _ARITHMETIC: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -34,59 +45,70 @@ _ARITHMETIC: dict[type, Any] = {
     ast.Pow: np.power,
 }
 _COMPARISONS: dict[type, Any] = {
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
 }
-
-
-def split_leaf(leaf: str) -> tuple[str, int | None]:
-    """The column behind a leaf, and its index: `pt[0]` gives 0, `pt[#]` (the count) gives -1."""
-    match = re.fullmatch(r"(.+)\[(\d+|#)\]", leaf)
-    return (leaf, None) if not match else (match[1], -1 if match[2] == "#" else int(match[2]))
 
 
 def _is_bitwise(node: ast.AST) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
+def _is_inverted(node: ast.AST) -> bool:
+    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert)
+
+
+def _is_constant(node: ast.AST) -> bool:
+    return not any(isinstance(part, ast.Name | ast.Compare) for part in ast.walk(node))
+
+
 def _is_truth(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp):
-        return _is_bitwise(node) and (_is_truth(node.right) or _is_truth(node.left))
+        masks = _is_constant(node.left) or _is_constant(node.right)
+        return _is_bitwise(node) and not masks and (_is_truth(node.right) or _is_truth(node.left))
     if isinstance(node, ast.UnaryOp):
         return isinstance(node.op, ast.Not | ast.Invert)
     return isinstance(node, ast.Compare | ast.BoolOp)
 
 
 class Expression:
-    """`names` lists what it reads: defined names, columns, and elements such as `pt[0]`."""
+    """`names` lists what it reads: defined names, columns, and the other `leaves`."""
 
     def __init__(self, text: str) -> None:
         self.text, self.names = text, set[str]()
         self._quoted: dict[str, str] = {}
         if len(text) > MAX_LENGTH:
             raise self._error(f"longer than the limit of {MAX_LENGTH:,} characters")
-        if "#" in re.sub("`[^`]*`", "", text):
+        self._source = " ".join(_RESPELT.sub(self._respell, text).split()).encode()
+        if b"#" in self._source:
             raise self._error("'#' has no meaning here; put comments outside the expression")
-        source = re.sub(r"`[^`]+`|&&|\|\||!(?!=)|\^|TMath::|std::", self._respell, text)
-        self._source = " ".join(source.split()).encode()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                tree = ast.parse(self._source, mode="eval")
+                tree = ast.parse(re.sub(b"!(?!=)", b"~", self._source), mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise self._error(f"cannot be parsed: {getattr(error, 'msg', error)}") from None
+            split = text.count("(") != text.count(")")
+            hint = ". Inside YAML's [] or {}, quote an expression that has a comma" * split
+            raise self._error(f"cannot be parsed: {getattr(error, 'msg', error)}{hint}") from None
+        for node in ast.walk(tree):  # `!` was parsed as `~`, which binds as tightly
+            if isinstance(node, ast.UnaryOp) and self._source[node.col_offset] == ord("!"):
+                node.op = ast.Not()
         self.evaluate = self._compile(tree.body, 0)
 
     def _respell(self, match: re.Match[str]) -> str:
-        if match[0] in _ROOT:
-            return _ROOT[match[0]]
+        if match[0] in _SPELLINGS:
+            return _SPELLINGS[match[0]]
         stand_in = f"_quoted_{len(self._quoted)}_"
-        self._quoted[stand_in] = match[0][1:-1]
-        return stand_in
+        self._quoted[stand_in] = match[0]
+        return stand_in if match[0][0] == "`" else f'"{stand_in}"'
+
+    def _piece(self, node: ast.expr) -> str:
+        piece = self._source[node.col_offset : node.end_col_offset].decode()
+        return re.sub(r'"?(_quoted_\d+_)"?', lambda m: self._quoted.get(m[1], m[0]), piece)
 
     def _error(self, problem: str) -> InputError:
         shown = self.text if len(self.text) < 120 else self.text[:117] + "..."
@@ -98,67 +120,134 @@ class Expression:
             parts.append(node.attr)
             node = node.value
         if not isinstance(node, ast.Name):
-            raise self._error("only a name can be indexed, counted or called")
-        return ".".join([self._quoted.get(node.id, node.id), *reversed(parts)])
+            raise self._error("only a name can be called, or come before a dot")
+        return ".".join([self._quoted.get(node.id, node.id).strip("`"), *reversed(parts)])
 
     def _leaf(self, name: str) -> _Compiled:
         self.names.add(name)
         return lambda lookup: lookup(name)
 
-    def _compile(self, node: ast.expr, depth: int) -> _Compiled:
+    def _taken(self, node: ast.expr, what: object) -> _Compiled:
+        """A leaf that takes something from a list or from text."""
+        if isinstance(node, ast.Name | ast.Attribute):
+            return self._leaf(f"{self._name(node)}[{what}]")
+        parts = [node]
+        if isinstance(node, ast.Subscript) and not _is_constant(node.slice):
+            parts = [node.value, node.slice]
+        texts = [f"({self._piece(part)})" for part in parts]
+        if not all(parse(text).names for text in texts):
+            raise self._error(f"'{self._piece(node)[:60]}' is not a list")
+        return self._leaf(f"{MASKED_BY.join(texts)}[{what}]")
+
+    def _matching(self, node: ast.Compare) -> _Compiled | None:
+        """A comparison of a column with text, or with any of several words."""
+        (test, *more), sides = node.ops, [node.left, *node.comparators]
+        if isinstance(sides[0], ast.Constant):
+            sides.reverse()
+        among = isinstance(test, ast.In | ast.NotIn)
+        words = getattr(sides[1], "elts", []) if among else [sides[1]]
+        texts = [self._quoted.get(getattr(word, "value", "")) for word in words]
+        if (
+            more
+            or not texts
+            or not all(texts)
+            or not (among or isinstance(test, ast.Eq | ast.NotEq))
+        ):
+            return None
+        parts = [self._taken(sides[0], f'="{str(text)[1:-1]}"') for text in texts]
+        outcome = f.negate if isinstance(test, ast.NotEq | ast.NotIn) else f.truth
+        return lambda lookup: outcome(functools.reduce(f.either, (p(lookup) for p in parts)))
+
+    def _compile(self, node: ast.expr, depth: int, bits: bool = False) -> _Compiled:
+        """With `bits`, the value goes on to be masked by a number, so `~` is the complement."""
         if depth > MAX_DEPTH:
             raise self._error(f"nested past the limit of {MAX_DEPTH} operations")
 
-        def apply(operation: Callable[..., Any], *operands: ast.expr) -> _Compiled:
-            parts = [self._compile(operand, depth + 1) for operand in operands]
+        def apply(
+            operation: Callable[..., Any], *operands: ast.expr, bits: bool = False
+        ) -> _Compiled:
+            parts = [self._compile(operand, depth + 1, bits) for operand in operands]
             return lambda lookup: np.asarray(operation(*[part(lookup) for part in parts]))
 
-        def on_numbers(operation: Callable[..., Any], *operands: ast.expr) -> _Compiled:
-            return apply(lambda *x: operation(*map(f.number, x)), *operands)
+        def binary(kind: Any, operation: Any, *operands: ast.expr, bits: bool = False) -> _Compiled:
+            return apply(functools.partial(kind, operation), *operands, bits=bits)
 
         match node:
+            case ast.Constant(value=int() as value) if abs(value) < 2**64:
+                return lambda _: np.array(int(value))
             case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
                 return lambda _: f.number(value)
-            case ast.Name(id=name) if name in _CONSTANTS:
-                return lambda _: f.number(_CONSTANTS[name])
+            case ast.Name(id=name) if f"{name}()" in CONSTANTS:
+                return self._leaf(f"{name}()")
             case ast.Name() | ast.Attribute():
                 return self._leaf(self._name(node))
             case ast.Subscript(value=column, slice=ast.Constant(value=int() as index)):
-                return self._leaf(f"{self._name(column)}[{min(int(index), 10**9)}]")
-            case ast.Call(func=ast.Name(id="count"), args=[column], keywords=[]):
-                return self._leaf(f"{self._name(column)}[#]")
+                return self._taken(column, min(int(index), 10**9))
+            case ast.Call(func=function, args=[column], keywords=[]) if what := _OF_LISTS.get(
+                _bare(self._name(function))
+            ):
+                counted = what == "count" and isinstance(column, ast.Name | ast.Attribute)
+                return self._taken(column, COUNT if counted else what)
             case ast.Call(func=function, args=arguments, keywords=[]):
-                return on_numbers(self._function(self._name(function), len(arguments)), *arguments)
+                called = self._function(self._name(function), len(arguments))
+                return apply(lambda *x: called(*map(f.number, x)), *arguments)
+            case ast.UnaryOp(op=ast.Invert(), operand=operand) if bits and not isinstance(
+                operand, ast.Compare | ast.BoolOp
+            ):
+                return apply(integers.complement, operand, bits=True)
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return apply(f.negate, operand)
             case ast.UnaryOp(op=sign, operand=operand):
-                return on_numbers(np.negative if isinstance(sign, ast.USub) else f.number, operand)
-            case ast.BinOp(op=operator, left=left, right=right) if _is_bitwise(node):
-                is_and = isinstance(operator, ast.BitAnd)
-                if _is_truth(node):
-                    return apply(f.both if is_and else f.either, left, right)
-                on_bits = np.bitwise_and if is_and else np.bitwise_or
-                return on_numbers(functools.partial(f.bitwise, on_bits), left, right)
-            case ast.BinOp(op=operator, left=left, right=right) if type(operator) in _ARITHMETIC:
-                return on_numbers(_ARITHMETIC[type(operator)], left, right)
+                factor = np.array(-1 if isinstance(sign, ast.USub) else 1)
+                return apply(lambda x: integers.arithmetic(np.multiply, x, factor), operand)
+            case ast.BinOp(op=sign, left=left, right=right) if _is_bitwise(node):
+                is_and = isinstance(sign, ast.BitAnd)
+                if bits or not _is_truth(node):
+                    on_bits = operator.and_ if is_and else operator.or_
+                    return binary(integers.bitwise, on_bits, left, right, bits=True)
+                join = f.both if is_and else f.either
+                for one, other in ((left, right), (right, left)):
+                    if _is_inverted(one) and not _is_truth(other):
+                        assert isinstance(one, ast.UnaryOp)
+                        check = f.truth if _is_bitwise(one.operand) else f.flag
+                        return apply(
+                            lambda a, b, c=check: join(f.negate(c(a)), f.flag(b)),
+                            one.operand,
+                            other,
+                        )
+                return apply(join, left, right)
+            case ast.BinOp(op=ast.LShift() | ast.RShift() as sign, left=left, right=right):
+                way = np.multiply if isinstance(sign, ast.LShift) else np.floor_divide
+                return binary(integers.shifted, way, left, right, bits=True)
+            case ast.BinOp(op=sign, left=left, right=right) if type(sign) in _ARITHMETIC:
+                whole = isinstance(sign, ast.Mod | ast.FloorDiv)
+                return binary(integers.arithmetic, _ARITHMETIC[type(sign)], left, right, bits=whole)
             case ast.BoolOp(op=connective, values=values):
                 join = f.both if isinstance(connective, ast.And) else f.either
                 return apply(lambda *x: functools.reduce(join, x), *values)
+            case ast.Compare() if matching := self._matching(node):
+                return matching
+            case ast.Compare(
+                ops=[ast.In() | ast.NotIn() as test],
+                comparators=[ast.Tuple(elts=values) | ast.List(elts=values)],
+            ) if values:
+                outcome = f.negate if isinstance(test, ast.NotIn) else f.truth
+                return apply(lambda x, *among: outcome(_among(x, among)), node.left, *values)
             case ast.Compare(left=left, ops=tests, comparators=rest) if all(
                 type(test) in _COMPARISONS for test in tests
             ):
                 self._require_brackets([left, *rest])
-                return on_numbers(functools.partial(_chained, tests), left, *rest)
-        piece = self._source[node.col_offset : node.end_col_offset].decode()
-        raise self._error(f"'{piece[:60]}' is not allowed in an expression")
+                return apply(functools.partial(_chained, tests), left, *rest)
+        raise self._error(f"'{self._piece(node)[:60]}' is not allowed in an expression")
 
     def _function(self, spelt: str, arguments: int) -> Callable[..., Any]:
-        name = spelt.removeprefix("np.").lower()
-        if name not in f.FUNCTIONS:
-            raise self._error(f"unknown function '{spelt}'.{suggestion(name, f.FUNCTIONS)}")
+        if (name := _bare(spelt)) not in f.FUNCTIONS:
+            raise self._error(
+                f"unknown function '{spelt}'.{suggestion(name, [*f.FUNCTIONS, *_OF_LISTS])}"
+            )
         function, allowed = f.FUNCTIONS[name]
         if arguments not in allowed:
-            raise self._error(f"{spelt} takes {' or '.join(map(str, allowed))} arguments")
+            raise self._error(f"{spelt} takes {' or '.join(map(str, allowed[:3]))} arguments")
         return function
 
     def _require_brackets(self, operands: list[ast.expr]) -> None:
@@ -171,73 +260,19 @@ class Expression:
                 )
 
 
+def _bare(function: str) -> str:
+    return function.removeprefix("np.").removeprefix("ak.").lower()
+
+
+def _among(x: Array, values: tuple[Array, ...]) -> Array:
+    return functools.reduce(f.either, (integers.compare(operator.eq, x, v) for v in values))
+
+
 def _chained(tests: list[ast.cmpop], *values: Array) -> Array:
     pairs = zip(tests, itertools.pairwise(values), strict=True)
-    return functools.reduce(f.both, (f.compare(_COMPARISONS[type(t)], *ab) for t, ab in pairs))
+    return functools.reduce(
+        f.both, (integers.compare(_COMPARISONS[type(t)], *ab) for t, ab in pairs)
+    )
 
 
 parse = functools.lru_cache(maxsize=4096)(Expression)
-
-
-class Scope:
-    """Named definitions. Inside its own definition, a name means what it meant before."""
-
-    def __init__(self, *layers: Mapping[str, str]) -> None:
-        self.chains: dict[str, list[str]] = {}
-        for layer in layers:
-            for name, text in layer.items():
-                parse(text)
-                self.chains.setdefault(name, []).append(text)
-
-    def reach(self, texts: Iterable[str]) -> tuple[set[str], dict[str, list[str]]]:
-        """The leaves that these expressions read, and the definitions that they go through."""
-        leaves: set[str] = set()
-        used: dict[str, list[str]] = {}
-
-        def visit(name: str, trail: tuple[str, ...]) -> None:
-            if name in trail:
-                raise InputError(f"define: {' -> '.join((*trail, name))} goes round in a circle")
-            if len(trail) > MAX_CHAIN:
-                raise InputError(f"define: '{name}' is past the limit of {MAX_CHAIN} levels")
-            if name not in self.chains:
-                leaves.add(name)
-            elif name not in used:
-                chain = self.chains[name]
-                leaves.update({name} & parse(chain[0]).names)
-                for inner in sorted(set[str]().union(*(parse(t).names for t in chain)) - {name}):
-                    visit(inner, (*trail, name))
-                used[name] = chain
-
-        for text in texts:
-            for name in sorted(parse(text).names):
-                visit(name, ())
-        return leaves, used
-
-
-class Evaluator:
-    """Evaluates expressions on one set of columns, reading and computing each name only once."""
-
-    def __init__(self, scope: Scope, read: _Lookup, size: int) -> None:
-        self._chains, self._read, self._size = scope.chains, read, size
-        self._known: dict[tuple[str, int], Array] = {}
-
-    def _value(self, name: str, level: int | None = None) -> Array:
-        depth = len(self._chains.get(name, ())) if level is None else level
-        if (name, depth) not in self._known:
-            if depth:
-                value = parse(self._chains[name][depth - 1]).evaluate(
-                    lambda inner: self._value(inner, depth - 1 if inner == name else None)
-                )
-            else:
-                value = f.number(self._read(name))
-                if np.isinf(value).any():
-                    value = np.where(np.isinf(value), np.nan, value)
-            self._known[name, depth] = value
-        return self._known[name, depth]
-
-    def __call__(self, text: str) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(parse(text).evaluate(self._value), self._size)
-        except RecursionError:
-            raise InputError(f"expression '{text[:80]}': is nested too deeply") from None

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import vector
 
-from .._base import Array
+from .._base import Array, InputError
 
 
 def number(x: Any) -> Array:
@@ -26,11 +26,7 @@ def _unless_unknown(result: Any, *inputs: Any) -> Array:
 
 
 def truth(x: Array) -> Array:
-    return x if x.dtype == bool else _unless_unknown(x != 0, x)
-
-
-def compare(operation: Callable[[Any, Any], Any], a: Array, b: Array) -> Array:
-    return _unless_unknown(operation(a, b), a, b)
+    return x if x.dtype == bool else _unless_unknown(number(x) != 0, number(x))
 
 
 def both(a: Array, b: Array) -> Array:
@@ -49,8 +45,14 @@ def either(a: Array, b: Array) -> Array:
     return negate(both(negate(a), negate(b)))
 
 
-def bitwise(operation: Callable[[Any, Any], Any], a: Array, b: Array) -> Array:
-    return _unless_unknown(operation(a.astype(np.int64), b.astype(np.int64)), a, b)
+def flag(a: Array) -> Array:
+    """Where `~` could mean "not" or a complement of bits, the two must agree."""
+    if a.dtype != bool and (np.abs(number(a) - 0.5) > 0.5).any():
+        raise InputError(
+            "`~` is ambiguous on numbers other than 0 and 1. Write `x == 0`, or give the bits "
+            "as a number, as in `~x & 4`"
+        )
+    return a
 
 
 def _where(condition: Array, a: Array, b: Array) -> Array:
@@ -74,18 +76,20 @@ def _delta_r(eta1: Array, phi1: Array, eta2: Array, phi2: Array) -> Any:
 
 _ONE = "abs sqrt exp log log10 log2 log1p sin cos tan sinh cosh tanh floor ceil sign"
 _INVERSE = "sin cos tan sinh cosh tanh"
+_SEVERAL = tuple(range(2, 101))
 # Lower-case name: (function, allowed numbers of arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...]]] = {
     **{name: (getattr(np, name), (1,)) for name in _ONE.split()},
     **{a + n: (getattr(np, "arc" + n), (1,)) for n in _INVERSE.split() for a in ("a", "arc")},
-    **dict.fromkeys(("minimum", "min"), (np.minimum, (2,))),
-    **dict.fromkeys(("maximum", "max"), (np.maximum, (2,))),
+    **dict.fromkeys(("minimum", "min"), (lambda *x: functools.reduce(np.minimum, x), _SEVERAL)),
+    **dict.fromkeys(("maximum", "max"), (lambda *x: functools.reduce(np.maximum, x), _SEVERAL)),
     **dict.fromkeys(("arctan2", "atan2"), (np.arctan2, (2,))),
     **dict.fromkeys(("power", "pow"), (np.power, (2,))),
     "fabs": (np.abs, (1,)),
     "hypot": (np.hypot, (2,)),
     "clip": (np.clip, (3,)),
     "isfinite": (np.isfinite, (1,)),
+    "isnan": (np.isnan, (1,)),
     "pi": (lambda: np.pi, (0,)),
     "where": (_where, (3,)),
     "pair_mass": (lambda *columns: _pair(*columns).mass, (6, 8)),

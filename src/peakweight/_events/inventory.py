@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import glob
+import importlib
 import os
+import re
 from collections.abc import Hashable
 from pathlib import Path
 
@@ -64,9 +66,14 @@ def _remote(pattern: str) -> list[File]:
     if "::" in pattern or pattern.split("://")[0] in ("reference", "dask", "jupyter", "jlab"):
         raise InputError(f"{pattern}: give a direct URL of the file")
     try:
+        if pattern.startswith("root://"):
+            importlib.import_module("XRootD.client")
         files, path = fsspec.core.url_to_fs(pattern)
         paths = sorted(files.glob(path)) if "*" in path else [path]
         details = [files.info(path) for path in paths]
+    except ImportError as error:
+        hint = "pip install 'peakweight[xrootd]'" if pattern.startswith("root") else error
+        raise InputError(f"{pattern}: its protocol needs another package: {hint}") from None
     except Exception as error:  # each protocol has its own classes
         raise InputError(f"{pattern}: cannot be opened: {error!r}") from None
     if not paths:
@@ -90,9 +97,12 @@ def find_files(source: Source, folder: Path, sample: str) -> list[File]:
     found: dict[File, None] = {}
     try:
         for pattern in source.files:
-            pattern = pattern.removeprefix("file://")
+            pattern, own = pattern.removeprefix("file://"), layout
+            named = re.fullmatch(r"(.+\.root(?:\.\d+)?):([^:]+)", pattern)
+            if named and not (folder / pattern).exists():
+                pattern, own = named[1], dataclasses.replace(layout, tree=named[2])
             for match in _remote(pattern) if "://" in pattern else _local(pattern, folder):
-                if (file := dataclasses.replace(match, layout=layout)) in found:
+                if (file := dataclasses.replace(match, layout=own)) in found:
                     raise InputError(
                         f"{file.path} is listed twice, so its events would count twice"
                     )

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import awkward as ak
 import fsspec
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet
 import uproot
 
 from .._base import InputError, suggestion
+from .cells import Cells
 from .inventory import Layout
 from .text import TextReader
 
@@ -39,6 +43,31 @@ def _spans(boundaries: Sequence[int], part: int, parts: int) -> list[tuple[int, 
     return spans[len(spans) * part // parts : len(spans) * (part + 1) // parts]
 
 
+def _paths(name: str, form: Any) -> dict[str, tuple[str, ...]]:
+    """A column, or else the fields of its records under dotted names, each with its path."""
+    found = {
+        f"{name}.{dotted}": (name, *path)
+        for field in (form.fields if not form.is_tuple else ())
+        for dotted, path in _paths(field, _field(form, field)).items()
+    }
+    return found or {name: (name,)}
+
+
+def _field(form: Any, field: str) -> Any:
+    return form.length_zero_array()[field].form
+
+
+def _column(array: Any, fields: Sequence[str] = ()) -> Any:
+    """A field of an array's records, with text as Cells."""
+    for field in fields:
+        array = array[field]
+    if isinstance(array, np.ndarray):
+        return Cells(pa.array(array)) if array.dtype.kind in "US" and array.ndim == 1 else array
+    if array.ndim == 1 and re.search(r"string|bytes", str(array.type)) and not array.fields:
+        return Cells(ak.to_arrow(array, extensionarray=False))
+    return array
+
+
 class _RootReader:
     def __init__(self, file: Any, layout: Layout) -> None:
         kinds = file.classnames(cycle=False)
@@ -55,57 +84,95 @@ class _RootReader:
             )
         self._tree = file[name]  # the latest cycle, unless the name gives one
         self._is_ttree = isinstance(self._tree, uproot.behaviors.TTree.TTree)
-        self.columns = self._tree.keys(full_paths=not self._is_ttree)
+        self._paths: dict[str, tuple[str, ...]] = {
+            key: (key,) for key in self._tree.keys(full_paths=not self._is_ttree)
+        }
+        for branch in self._tree.itervalues() if self._is_ttree else ():
+            for leaf in leaves if len(leaves := branch.member("fLeaves")) > 1 else ():
+                path = branch.name, leaf.member("fName")
+                self._paths[".".join(path)] = path
+        # As in ROOT, a leaf's name alone will do where no other has it.
+        bare = [path for path in self._paths.values() if path[1:]]
+        counts = collections.Counter(path[1] for path in bare)
+        self._paths = {path[1]: path for path in bare if counts[path[1]] == 1} | self._paths
+        self.columns = list(self._paths)
 
     def chunks(self, names: Sequence[str], part: int, parts: int) -> Iterator[dict[str, Any]]:
         tree = self._tree
-        branches = {name: tree[name] for name in names}
+        branches = {top: tree[top] for top, *_ in map(self._paths.__getitem__, names)}
         if self._is_ttree:
             common = set.intersection(*(set(b.entry_offsets) for b in branches.values()))
         else:
             common = {cluster.num_first_entry for cluster in tree.cluster_summaries}
         for start, stop in _spans(sorted({*common, tree.num_entries}), part, parts):
-            yield {n: b.array(entry_start=start, entry_stop=stop) for n, b in branches.items()}
+            read = {n: b.array(entry_start=start, entry_stop=stop) for n, b in branches.items()}
+            yield {n: _column(read[self._paths[n][0]], self._paths[n][1:]) for n in names}
 
 
 class _ParquetReader:
     def __init__(self, file: Any) -> None:
         self._file = pyarrow.parquet.ParquetFile(file)
-        self.columns = self._file.schema_arrow.names
+        self._paths: dict[str, tuple[str, ...]] = {}
+        for field in self._file.schema_arrow:
+            if "struct" in str(field.type):
+                self._paths |= _paths(
+                    field.name, ak.from_arrow(pa.array([], field.type)).layout.form
+                )
+            else:
+                self._paths[field.name] = (field.name,)
+        self.columns = list(self._paths)
 
     def chunks(self, names: Sequence[str], part: int, parts: int) -> Iterator[dict[str, Any]]:
-        total = self._file.num_row_groups
+        total, paths = self._file.num_row_groups, {name: self._paths[name] for name in names}
+        tops = sorted({path[0] for path in paths.values()})
         for group in range(total * part // parts, total * (part + 1) // parts):
-            for batch in self._file.iter_batches(_CHUNK, [group], list(names), use_threads=False):
-                yield {name: ak.from_arrow(batch[name]) for name in names}
+            for batch in self._file.iter_batches(_CHUNK, [group], tops, use_threads=False):
+                yield {n: _column(ak.from_arrow(batch[p[0]]), p[1:]) for n, p in paths.items()}
+
+
+def _as_array(column: Any) -> Any:
+    if hasattr(column, "iloc"):
+        column = (
+            column.to_numpy(object, na_value=None)
+            if column.hasnans and column.dtype.kind != "f"
+            else column.to_numpy(na_value=np.nan)
+            if column.hasnans
+            else column.to_numpy()
+        )
+    if isinstance(column, list | tuple) or getattr(column, "dtype", None) == np.dtype(object):
+        wide = len(column) and all(isinstance(value, int) for value in column)
+        return np.array(list(column)) if wide or not len(column) else ak.from_iter(column)
+    return column if isinstance(column, ak.Array | np.ndarray) else np.atleast_1d(column)
 
 
 class MemoryReader:
     """A mapping of arrays, a structured numpy array, an awkward array or a pandas DataFrame."""
 
     def __init__(self, table: Any) -> None:
-        self._table = table
         if isinstance(table, np.ndarray):
-            self.columns = list(table.dtype.names or ())
+            names = list(table.dtype.names or ())
         elif isinstance(table, ak.Array):
-            self.columns = table.fields
-        elif isinstance(table, Mapping) or hasattr(table, "columns"):
-            self.columns = [name for name in table if isinstance(name, str)]
+            names = table.fields
+        elif isinstance(table, Mapping) or hasattr(table, "iloc"):
+            names = [name for name in table if isinstance(name, str)]
+        elif hasattr(table, "columns"):  # Arrow's and polars' tables
+            names = list(getattr(table, "column_names", table.columns))
         else:
             raise InputError(f"a {type(table).__name__} is not a table of named columns")
+        self._table, self._paths = table, dict[str, tuple[str, ...]]()
+        for name in names:
+            column = table[name]
+            if isinstance(column, ak.Array) or getattr(
+                getattr(column, "dtype", None), "names", None
+            ):
+                self._paths |= _paths(name, ak.Array(column[:0]).layout.form)
+            else:
+                self._paths[name] = (name,)
+        self.columns = list(self._paths)
 
     def chunks(self, names: Sequence[str], part: int, parts: int) -> Iterator[dict[str, Any]]:
-        arrays = {}
-        for name in names:
-            column = self._table[name]
-            column = (
-                column.to_numpy(na_value=np.nan)
-                if hasattr(column, "iloc") and column.hasnans
-                else column
-            )
-            column = column.to_numpy() if hasattr(column, "iloc") else column
-            nested = isinstance(column, list) or getattr(column, "dtype", None) == np.dtype(object)
-            arrays[name] = ak.from_iter(column) if nested else column
+        paths = {name: self._paths[name] for name in names}
+        arrays = {n: _column(_as_array(self._table[p[0]]), p[1:]) for n, p in paths.items()}
         lengths = {name: len(array) for name, array in arrays.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"its columns differ in length: {lengths}")

@@ -13,10 +13,11 @@ from .._base import Array, InputError, naming, suggestion
 from .._config.schema import Objects
 from .certified import COLUMNS, is_certified
 from .chunk import Chunk
-from .expression import Evaluator, Scope, split_leaf
 from .functions import both, either
 from .inventory import File
+from .leaves import CONSTANTS
 from .readers import Reader, open_reader
+from .scope import Evaluator, Scope, columns_in
 
 # Columns of our own: whether a cut met a NaN, and the event's row in its file.
 UNDECIDED, ROW = "(undecided)", "(row)"
@@ -88,7 +89,13 @@ def joined(skims: list[Skim]) -> Skim:
 
 def columns_behind(leaves: Iterable[str], reader: Reader, defined: Iterable[str]) -> list[str]:
     present = set(reader.columns)
-    names = sorted({leaf if leaf in present else split_leaf(leaf)[0] for leaf in leaves})
+    behind = set[str]().union(*({leaf} & present or columns_in(leaf) for leaf in leaves))
+    for name in sorted({constant[:-2] for constant in behind & CONSTANTS.keys()} & present):
+        raise InputError(
+            f"has a column '{name}', which is also a constant. Write the column in backticks, "
+            "and the constant as a number"
+        )
+    names = sorted(behind - CONSTANTS.keys())
     for name in (name for name in names if name not in present):
         hint = suggestion(name, {*present, *defined} - {name})
         listing = ", ".join(reader.columns[:15]) + (", ..." if len(present) > 15 else "")
@@ -120,6 +127,7 @@ def _select(chunk: Chunk, recipe: Recipe, triggers: list[str]) -> Skim:
         cutflow.append(int(np.count_nonzero(verdict)))
     chunk.keep(verdict)
     columns = {leaf: chunk.leaf(leaf) for leaf in recipe.leaves}
+    columns |= {leaf: x.astype(float) for leaf, x in columns.items() if x.dtype == object}
     columns |= {UNDECIDED: chunk.undecided[chunk.rows], ROW: chunk.rows}
     return Skim({name: columns[name] for name in recipe.kept}, cutflow, triggers)
 
