@@ -18,15 +18,23 @@ _INJECTED = (0.5, 1.0, 2.0, 5.0)
 
 @dataclasses.dataclass(frozen=True)
 class Spurious:
-    """The mu found in a background-only template, and the part due to the template's noise."""
+    """The mu found in a background-only template, and the part due to the template's noise.
+
+    `support` is the share of the template's departure from the model that the data demand.
+    """
 
     mu: float
     noise: float
+    support: float = 1.0
 
     @property
     def beyond_noise(self) -> float:
         """What two standard deviations of that noise do not explain."""
         return max(abs(self.mu) - 2 * self.noise, 0.0)
+
+    @property
+    def demanded(self) -> float:
+        return self.support * self.beyond_noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,12 +74,11 @@ def spurious_signal(
 ) -> Check:
     background = expectation(kernel, 0.0)[0]
     error = estimate_one(kernel, background).error * statistical_share(kernel, background)
-    source, worst = max(found.items(), key=lambda item: item[1].beyond_noise)
-    ratio = worst.beyond_noise / error
+    source, worst = max(found.items(), key=lambda item: (item[1].demanded, item[1].beyond_noise))
+    ratio = worst.demanded / error
     finding = (
         f"Background alone, drawn from {source}, gives {worst.mu * events:+.3g} signal "
-        f"events: {ratio:.0%} of the statistical error"
-        + (", beyond the template's noise" if worst.noise else "")
+        f"events. What noise does not explain of that is {ratio:.0%} of the statistical error"
         + (". It is carried as a nuisance parameter." if carried else ".")
     )
     remedy = "Raise background.order, or set background.spurious_nuisance."

@@ -14,9 +14,9 @@ from .._base import Array
 from .._spectra.families import fit_log_linear
 from .._spectra.moments import Moments
 from .._spectra.peaks import peak_of
-from .verdict import Check, verdict
+from .verdict import Check, untested, verdict
 
-_TOYS, _FEWEST_EVENTS = 5000, 3
+_TOYS, _FEWEST_EVENTS = 5000, 10
 _REMEDY = "Remove the variable that follows the mass, or scale it by the mass."
 
 
@@ -64,8 +64,9 @@ def sculpting(
     use = use & (total > 0) & (n >= _FEWEST_EVENTS) & (moments.first.values() > 0)
     masses, shapes = _bumps(edges, signal_t1, use) if use.sum() > order + 3 else (np.zeros(0),) * 2
     if not masses.size:
-        finding = "Too few bins hold events to look for a bump in the mean weight."
-        return verdict(False, np.nan, threshold, finding, "Widen the sidebands.")
+        return untested(
+            threshold, "too few bins hold events to look for a bump in the mean weight."
+        )
     n, centres = n[use], (edges[1:] + edges[:-1])[use] / 2
     mean = moments.first.values()[use] / total[use]
     scatter = (moments.second.values()[use] / total[use] - mean**2).clip(0) * n

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,10 +15,10 @@ class NoDetails:
 class Check:
     """`value` is held against `threshold`. `summary` says so, and what to do on a failure.
 
-    `details` is a dataclass of the check's own.
+    `passed` is None where the check could not be made. `details` is a dataclass of its own.
     """
 
-    passed: bool
+    passed: bool | None
     value: float
     threshold: float
     summary: str
@@ -34,3 +35,11 @@ def verdict(
 ) -> Check:
     summary = finding if passed else f"{finding} {remedy}"
     return Check(bool(passed), float(value), float(threshold), summary, details or NoDetails())
+
+
+def untested(
+    threshold: float, reason: str, details: object = None, value: float = math.nan
+) -> Check:
+    return Check(
+        None, float(value), float(threshold), f"Not tested: {reason}", details or NoDetails()
+    )

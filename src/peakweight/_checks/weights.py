@@ -9,10 +9,12 @@ from scipy import stats
 
 from .._base import Array
 from .._toys.tails import Calibrated
-from .verdict import Check, verdict
+from .verdict import Check, untested, verdict
 
 _TEMPER = "Use wider bins, a smaller alpha or the log transform."
 _ROWS_FOR_CORRELATIONS = 200_000
+# With fewer events than these, an ordinary weight would fail for want of events alone.
+_FOR_CORRELATIONS, _FOR_LARGEST_EVENT, _TIMES_THE_THRESHOLD = 100, 3000, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +23,14 @@ class Correlations:
     matrix: Array
 
 
-def weight_tail(mean: Array, variance: Array, threshold: float) -> Check:
-    """N_eff (Eq. 23) of the background in each bin of the window."""
+def weight_tail(mean: Array, variance: Array, events: Array, threshold: float) -> Check:
+    """N_eff (Eq. 23) of the background in each bin of the window, which expect `events`."""
     fewest = float(np.min(mean**2 / variance))
     finding = f"The emptiest bin of the window expects {fewest:.4g} effective background events."
+    if fewest < threshold and events.min() < _TIMES_THE_THRESHOLD * threshold:
+        return untested(
+            threshold, f"the events are few even without a weight. {finding}", value=fewest
+        )
     return verdict(fewest >= threshold, fewest, threshold, finding, _TEMPER)
 
 
@@ -32,19 +38,26 @@ def largest_event(w: Array, threshold: float) -> Check:
     share = float(w.max() ** 2 / (w @ w))
     finding = f"The heaviest sideband event, w = {w.max():.3g}, holds {share:.2%} of sum(w^2)."
     remedy = "Use a smaller alpha or the log transform."
+    if share > threshold and len(w) < _FOR_LARGEST_EVENT:
+        return untested(threshold, f"the sidebands hold too few events. {finding}", value=share)
     return verdict(share <= threshold, share, threshold, finding, remedy)
 
 
 def rank_correlations(columns: list[Array]) -> Array:
     """Spearman's coefficients. A constant column correlates with nothing."""
     ranks = np.array([stats.rankdata(column[:_ROWS_FOR_CORRELATIONS]) for column in columns])
-    ranks -= ranks.mean(axis=1, keepdims=True)
+    ranks -= (ranks.shape[1] + 1) / 2
     ranks /= np.maximum(np.linalg.norm(ranks, axis=1, keepdims=True), 1e-300)
     return np.asarray(ranks @ ranks.T)
 
 
-def correlations(names: list[str], matrix: Array, factorised: bool, threshold: float) -> Check:
+def correlations(
+    names: list[str], matrix: Array, events: int, factorised: bool, threshold: float
+) -> Check:
     """The last name is the mass. Correlations among the rest cost sensitivity, not validity."""
+    details = Correlations(names, matrix)
+    if events < _FOR_CORRELATIONS:
+        return untested(threshold, "the sidebands hold too few events.", details)
     with_mass = np.abs(matrix[-1, :-1])
     finding = (
         f"The largest rank correlation with the mass is {with_mass.max():.2f}, "
@@ -56,9 +69,8 @@ def correlations(names: list[str], matrix: Array, factorised: bool, threshold: f
         finding += ", so a classifier may do better." if factorised and among > threshold else "."
     remedy = "Such a variable reshapes the background: scale it by the mass, or leave it out."
     value = with_mass.max()
-    return verdict(
-        value <= threshold, value, threshold, finding, remedy, Correlations(names, matrix)
-    )
+    chance = stats.norm.isf(0.005 / len(with_mass)) / np.sqrt(events)
+    return verdict(value <= max(threshold, chance), value, threshold, finding, remedy, details)
 
 
 def asymptotics(tail: Calibrated, threshold: float) -> Check:
@@ -68,5 +80,5 @@ def asymptotics(tail: Calibrated, threshold: float) -> Check:
         f"{tail.significance_error:.3f} under the weights' true distribution"
         + (f", counting {tail.failed} failed fits as false signals." if tail.failed else ".")
     )
-    remedy = f"Quote the smaller significance. {_TEMPER}"
+    remedy = _TEMPER
     return verdict(gap <= threshold, gap, threshold, finding, remedy, tail)

@@ -231,9 +231,10 @@ def data_mc(
 def export(workspace: str, output: str) -> None:
     """Write a workspace that stock pyhf accepts."""
     with reporting(show_warnings=True):
-        from .._base import InputError
+        from .._base import InputError, warn
         from .._files import write_json
         from .._workspaces.plain import to_histfactory
+        from .._workspaces.workspace import spec_of
 
         plain = to_histfactory(workspace)
         if Path(output).exists() and Path(output).samefile(workspace):
@@ -241,6 +242,8 @@ def export(workspace: str, output: str) -> None:
                 f"{output}: is the workspace itself, whose second moments would be lost"
             )
         write_json(output, plain)
+        if spec_of(plain).is_blind:
+            warn(f"{output} is blind: other tools will take its Asimov data for observed ones")
 
 
 COMMANDS = [fit, significance, limit, scan, ranking, yields, data_mc, export]

@@ -292,7 +292,9 @@ class Config(Section):
             raise ValueError("weight.variables holds the mass: such a weight would carve a peak")
         taken = {"mu", "kappa_S", "t2", "spurious_signal"}
         for entry in self.systematics:
-            reserved = entry.name in taken or entry.name.startswith("background_")
+            reserved = entry.name in taken or entry.name.startswith(
+                ("background_", "signal_template_noise")
+            )
             if reserved and entry.type != "kappa":
                 raise ValueError(f"systematics: the name '{entry.name}' is already in use")
             taken.add(entry.name)

@@ -18,6 +18,7 @@ from .._model.spec import Region, Spec
 from .._results.run import WeightFigures
 from .._spectra.background import Background
 from .._spectra.moments import Spectrum
+from .._weights.product import CONSTANT
 from .._weights.ratio import Ratio, learn_ratio
 from .._weights.transform import Transform
 from .._weights.weight import Weight
@@ -30,6 +31,8 @@ from .scored import Scored
 from .signal import Signal
 from .spurious import spurious
 from .tuning import continuous_method
+
+_FEWEST_FOR_A_WEIGHT = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,8 +114,12 @@ class Channel:
 
 def workspace(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:
     """Anchored at the fit to the data, or else at the sidebands, with Asimov data."""
+    return anchored(unfitted(channels, method, observed=observed))
+
+
+def unfitted(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:
     parts = (c.observed(method, c.model(method)) if observed else c.model(method) for c in channels)
-    return anchored(assemble(region for regions in parts for region in regions))
+    return assemble(region for regions in parts for region in regions)
 
 
 def expected_yield(channels: Sequence[Channel]) -> float:
@@ -126,10 +133,18 @@ def learn(
     config = inputs.config
     if config.weight.reference == "control" and inputs.control is not None:
         background = inputs.control
-    ratio = learn_ratio(
-        background, signal.within(*config.mass.range), config.weight, config.seed, estimator
-    )
+    if len(inputs.sidebands) < _FEWEST_FOR_A_WEIGHT:
+        warn(
+            f"weight: {len(inputs.sidebands)} sideband events are too few to tell the variance of "
+            "a weighted background, so every event gets the weight 1"
+        )
+        ratio = Ratio([CONSTANT], config.seed)
+    else:
+        signal = signal.within(*config.mass.range)
+        ratio = learn_ratio(background, signal, config.weight, config.seed, estimator)
     sidebands = Scored.of(inputs.sidebands, ratio)
+    if not len(inputs.sidebands):  # a stand-in that adds nothing, so that means are defined
+        sidebands = Scored(inputs.edges[:-1][inputs.use][:1], np.full(1, 1e-12), np.ones(1))
     model = BackgroundModel(config.background, inputs.edges, inputs.use, sidebands)
     return ratio, Modeller(inputs.name, config, model)
 
@@ -159,7 +174,10 @@ def freeze(inputs: Inputs, estimator: Any = None, *, scan: bool = True) -> Chann
         sidebands = modeller.background.sidebands
         continuous, alpha_scan = continuous_method(modeller, signal, sidebands, scan=scan)
         cuts = [best_cut(modeller, signal)] if config.compare.cut else []
-        splits = [categories(sidebands, count) for count in sorted(set(config.compare.categories))]
+        splits = [
+            categories(sidebands, signal.nominal, count)
+            for count in sorted(set(config.compare.categories))
+        ]
         if estimator is not None:
             warn("weight.json cannot hold a custom estimator; keep the result's `weight` object")
         channel = Channel.of(

@@ -10,31 +10,32 @@ import numpy as np
 from .._base import Array
 from .._config import schema
 from .._model import assemble
-from .._model.spec import KAPPA, SHIFTED_POISSON, HistoSys, Modifier, Region
+from .._model.spec import KAPPA, NOISE, SHIFTED_POISSON, HistoSys, Modifier, Region
 from .._spectra.background import Background
 from .._spectra.moments import Moments, Templates, kappa_shifts
+from .._spectra.noise import Smoother, is_noisy, noise_direction
 from .._spectra.peaks import smoothed
 from .background import BackgroundModel
 from .method import UNWEIGHTED, Method
 from .signal import Signal
 
 
-def _noise_direction(templates: list[Templates], backgrounds: list[Background]) -> list[Templates]:
-    """The templates moved by one standard deviation of their bin-by-bin noise, along the one
-    direction that moves the yield. Each region's sum stays as it is: that part is kappa_S."""
-    shifts, variance = [], 0.0
-    for template, background in zip(templates, backgrounds, strict=True):
-        worth = template.t1 / background.variance
-        centred = worth - worth @ template.variance / max(template.variance.sum(), 1e-300)
-        shifts.append(template.variance * centred)
-        variance += float(shifts[-1] @ centred)
-    unit = np.sqrt(max(variance, 1e-300))
-    return [
-        Templates(
-            t.t1 + shift / unit, t.t2 + shift / unit * assemble.signal_scale(t, 1.0), t.variance
-        )
-        for t, shift in zip(templates, shifts, strict=True)
-    ]
+def _variances(
+    templates: Sequence[Templates], backgrounds: Sequence[Background], signal: Signal
+) -> list[Array]:
+    pairs = zip(templates, backgrounds, strict=True)
+    return [b.variance + signal.events * t.t2.clip(0) for t, b in pairs]
+
+
+def _smoother(
+    moments: Sequence[Moments], backgrounds: Sequence[Background], signal: Signal
+) -> Smoother | None:
+    """None where the simulation is large enough to be taken as it is."""
+    total = sum(m.count.values().sum() for m in moments)
+    raw = [Templates.of(m, total) for m in moments]
+    if not is_noisy(raw, _variances(raw, backgrounds, signal)):
+        return None
+    return Smoother.of(raw, moments, np.array([b.mean.sum() for b in backgrounds]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,10 +56,13 @@ class Modeller:
     def region_names(self, method: Method) -> list[str]:
         return [f"{self.name}_{name}" if self.name else name for name in method.regions]
 
-    def _templates(self, moments: Sequence[Moments]) -> list[Templates]:
-        total = sum(m.count.values().sum() for m in moments)
-        shape = self.config.signal_shape
-        return [smoothed(Templates.of(m, total), self.edges, shape) for m in moments]
+    def _templates(self, moments: Sequence[Moments], smoother: Smoother | None) -> list[Templates]:
+        total, shape = sum(m.count.values().sum() for m in moments), self.config.signal_shape
+        found = [Templates.of(m, total) for m in moments]
+        return [
+            smoothed(t, self.edges, shape)
+            for t in (smoother(found, moments) if smoother else found)
+        ]
 
     def _kappa(
         self, method: Method, moments: Sequence[Moments], worth: Array
@@ -79,18 +83,23 @@ class Modeller:
         moments: Sequence[Moments],
         nominal: list[Templates],
         backgrounds: list[Background],
+        smoother: Smoother | None,
     ) -> list[list[Modifier]]:
         """Each region's modifiers of the signal."""
         worth = [t.t1.sum() / b.mean.sum() for t, b in zip(nominal, backgrounds, strict=True)]
         found = self._kappa(method, moments, np.clip(worth, 0, None))
-        for entry in self.config.systematics:
+        entries = self.config.systematics
+        if smoother and all(entry.type != "mc_stat" for entry in entries):
+            entries = [*entries, schema.Systematic(name=NOISE, type="mc_stat")]
+        for entry in entries:
             name = entry.name
             sides: list[Sequence[Templates | None]] = [[None] * len(nominal)] * 2
             if name in signal.variations:
                 for k, varied in enumerate(filter(None, signal.variations[name])):
-                    sides[k] = self._templates(method.moments(self.edges, varied))
+                    sides[k] = self._templates(method.moments(self.edges, varied), smoother)
             elif entry.type == "mc_stat":
-                name, sides[0] = self._own(name), _noise_direction(nominal, backgrounds)
+                name = self._own(name)
+                sides[0] = noise_direction(nominal, _variances(nominal, backgrounds, signal))
             for modifiers, template, up, down in zip(found, nominal, *sides, strict=True):
                 if up is not None:
                     modifiers += assemble.variation(name, template, up, down, signal.events)
@@ -113,11 +122,12 @@ class Modeller:
         """
         backgrounds = backgrounds or self.background.fitted(method)
         moments = moments or method.moments(self.edges, signal.nominal)
-        templates = self._templates(moments)
+        smoother = _smoother(moments, backgrounds, signal)
+        templates = self._templates(moments, smoother)
         modifiers: list[list[Modifier]] = [[] for _ in moments]
         if not bare:
-            modifiers = self._systematics(method, signal, moments, templates, backgrounds)
-        counts = np.array([m.count.values().sum() for m in moments])
+            modifiers = self._systematics(method, signal, moments, templates, backgrounds, smoother)
+        counts = np.array([m.count.values().sum() for m in moments]).clip(0)
         # Counts are Poisson, whatever the config says of weighted spectra.
         likelihood = self.config.likelihood if method.transform and not bare else SHIFTED_POISSON
         found, label = [], self.config.mass.title + " (synthetic)" * self.config.synthetic
@@ -131,7 +141,7 @@ class Modeller:
                 ),
                 assemble.smooth_sample("background", name, fitted, [false] if spurious else []),
             ]
-            scale = assemble.signal_scale(template, fitted.variance.sum() / fitted.mean.sum())
+            scale = template.scale(fitted.variance.sum() / fitted.mean.sum())
             found.append(
                 assemble.asimov_region(name, self.edges, samples, scale, likelihood, label)
             )

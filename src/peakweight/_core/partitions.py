@@ -7,7 +7,7 @@ import operator
 
 import numpy as np
 
-from .._base import FitError, collect_warnings, warn
+from .._base import collect_warnings, warn
 from .._weights.quantiles import boundaries, equal_parts
 from .method import Method, spectra_of
 from .modeller import Modeller
@@ -16,7 +16,9 @@ from .signal import Signal
 from .tuning import expected_z
 
 # A cut that leaves fewer sideband events would be chosen on a downward fluctuation.
-_FEWEST_AFTER_CUT = 100
+_FEWEST_AFTER_CUT, _FEWEST_IN_CATEGORY = 100, 10
+# And so would one whose signal is known to worse than this.
+_SIGNAL_ERROR = 0.2
 
 
 def best_cut(modeller: Modeller, signal: Signal) -> Method:
@@ -32,22 +34,16 @@ def best_cut(modeller: Modeller, signal: Signal) -> Method:
             list(itertools.accumulate(slices.moments(edges, sample)[::-1], operator.add))[::-1]
             for sample in (sidebands, signal.nominal)
         ]
-        z = []
+        z: list[float] = []
         for b, s in zip(*above, strict=True):
+            total, noise = s.first.values().sum(), np.sum(np.asarray(s.first.variances()))
+            if z and not noise < (_SIGNAL_ERROR * max(total, 0)) ** 2:
+                z.append(0.0)
+                continue
             s.count = above[1][0].count  # templates are per selected event, cut or not
             with collect_warnings():
-                try:
-                    z.append(
-                        expected_z(
-                            modeller,
-                            cut,
-                            signal,
-                            modeller.background.fit(cut, spectra_of([b])),
-                            [s],
-                        )
-                    )
-                except FitError:  # not a candidate: the chosen cut is fitted again, in the open
-                    z.append(0.0)
+                backgrounds = modeller.background.fit(cut, spectra_of([b]))
+                z.append(expected_z(modeller, cut, signal, backgrounds, [s]))
         best = int(np.argmax(z))
         choice = slices.thresholds[best - 1 : best] if best else np.zeros(0)
         fraction = above[0][best].count.values().sum() / sidebands.g.sum()
@@ -55,11 +51,18 @@ def best_cut(modeller: Modeller, signal: Signal) -> Method:
     return Method("cut", choice, is_cut=True)
 
 
-def categories(reference: Scored, count: int) -> Method:
-    thresholds = equal_parts(reference.score, reference.g, count)
-    if len(thresholds) + 1 < count:
-        warn(
-            f"categories_{count}: the score takes too few distinct values, "
-            f"so there are only {len(thresholds) + 1} categories"
-        )
+def categories(reference: Scored, signal: Scored, count: int) -> Method:
+    """Of equal background, and merged where the events are too few for so many."""
+    events = {"sideband": _effective(reference), "simulated signal": _effective(signal)}
+    scarce = min(events, key=events.__getitem__)
+    parts = int(np.clip(events[scarce] // _FEWEST_IN_CATEGORY, 1, count))
+    thresholds = equal_parts(reference.score, reference.g, parts)
+    if (found := len(thresholds) + 1) < count:
+        reason = f"there are only {events[scarce]:.0f} effective {scarce} events"
+        reason = "the score takes too few distinct values" if found < parts else reason
+        warn(f"categories_{count}: {reason}, so they are merged into {found}")
     return Method(f"categories_{count}", thresholds)
+
+
+def _effective(sample: Scored) -> float:
+    return float(sample.g.sum() ** 2 / (sample.g @ sample.g)) + 1e-6

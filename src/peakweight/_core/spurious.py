@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
+from .._base import Array, collect_warnings
 from .._checks.bias import Spurious, spurious_signals
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
 from .._spectra.moments import Spectrum
-from .background import describes_sidebands
+from .background import BackgroundModel, describes_sidebands
 from .method import Method
 from .modeller import Modeller
 from .scored import Scored
@@ -33,6 +36,26 @@ def spurious(
             factor = background.mean.sum() / max(y.sum(), 1e-300)
             scaled.append((y.clip(0) * factor, q * factor**2))
         templates["the control sample"] = Spectrum(*np.hstack(scaled))
-    return spurious_signals(
+    found = spurious_signals(
         Kernel(assemble(modeller.regions(method, signal, bare=True))), templates
     )
+    for name, mean in means.items():
+        found[name] = dataclasses.replace(found[name], support=_support(model, method, mean))
+    return found
+
+
+def _support(model: BackgroundModel, method: Method, other: list[Array]) -> float:
+    """How far the sidebands lean from the chosen function to `other`, less three errors.
+
+    Two functions that both fit differ by the sidebands' noise, which is no bias.
+    """
+    lean, size = 0.0, 1e-300
+    spectra = model.spectra(method)
+    with collect_warnings():
+        chosen = model.fit(method, spectra)
+    for (y, _), own, mean in zip(spectra, chosen, other, strict=True):
+        # A floor of a few events, so that one in an empty tail is not taken for evidence.
+        variance = own.variance * (1 + 3 * own.variance / own.mean / own.mean)
+        step, residual = (((x - own.mean) / np.sqrt(variance))[model.use] for x in (mean, y))
+        lean, size = lean + step @ residual, size + step @ step
+    return float(np.clip(lean / size - 3 / np.sqrt(size), 0, 1))

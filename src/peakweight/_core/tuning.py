@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import FitError, collect_warnings, warn
+from .._base import FitError, collect_warnings
 from .._inference.batched import estimate_one
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
@@ -32,7 +32,10 @@ def expected_z(
     """The Asimov significance of the profiled fit, with the signal's own variance counted."""
     regions = modeller.regions(method, signal, backgrounds=backgrounds, moments=moments, bare=True)
     spec = assemble(regions)
-    return estimate_one(Kernel(spec), spec.observed).z
+    try:
+        return estimate_one(Kernel(spec), spec.observed).z
+    except FitError:  # no candidate, then: whatever is chosen is fitted again, in the open
+        return 0.0
 
 
 def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> WeightFigures:
@@ -78,15 +81,10 @@ def continuous_method(
     rows = []
     if scan or settings.alpha == "auto":
         for alpha in sorted({*ALPHAS, 1.0 if settings.alpha == "auto" else settings.alpha}):
-            try:
-                with collect_warnings():
-                    rows.append(weight_figures(modeller, tempered(alpha), signal))
-            except FitError as error:
-                warn(f"alpha = {alpha:g} is left out of the scan: {error}")
+            with collect_warnings():
+                rows.append(weight_figures(modeller, tempered(alpha), signal))
     if settings.alpha != "auto":
         return tempered(settings.alpha), rows
-    if not rows:
-        raise FitError("alpha: auto found no value at which the fit converges")
     # Of those that gain the same to a per mille, the smallest has the lightest tail.
     best = max(row.expected_significance for row in rows)
     return tempered(next(r.alpha for r in rows if r.expected_significance >= 0.999 * best)), rows

@@ -55,7 +55,22 @@ def _solve(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Ar
     return sides[0] * unit, sides[1, poi] * unit[poi] ** 2
 
 
-def minimise(
+def minimise(kernel: Kernel, counts: Array, **options: Any) -> Minima:
+    """Fit each dataset in `counts` (from `kernel.counts`), with the options of `_descend`."""
+    found = _descend(kernel, counts, **options)
+    deficit = found.pars[kernel.poi] < -2 * found.poi_error
+    if not (kernel.gaussian and options.get("poi") is None and deficit.any()):
+        return found
+    # A deficit shrinks the Gaussian's variance, which makes a false minimum on the way down.
+    start = found.pars.copy()
+    start[kernel.poi] *= np.where(deficit, 10, 1)
+    again = _descend(kernel, counts, **{**options, "start": start})
+    better = again.converged & (again.nll < found.nll - 1e-3)
+    pairs = zip(vars(again).values(), vars(found).values(), strict=True)
+    return Minima(*(np.where(better, new, old) for new, old in pairs))
+
+
+def _descend(
     kernel: Kernel,
     counts: Array,
     *,
@@ -66,7 +81,7 @@ def minimise(
     lowest: float = -np.inf,
     tolerance: float = 1e-8,
 ) -> Minima:
-    """Fit each dataset in `counts` (from `kernel.counts`). The POI is `poi`, or `lowest` and up.
+    """The POI is held at `poi`, or else is free from `lowest` up.
 
     `hold` marks more parameters to keep at `start`. A fit stops once -ln L is within `tolerance`
     of the minimum, and takes that last step.

@@ -111,6 +111,17 @@ class Session:
             found[name] = (ends[0] - value, ends[1] - value) if ends else (-error, error)
         return raw._replace(minos_uncertainty=found)
 
+    def _warn_of_gaussian_deficit(self, pars: Array) -> None:
+        if self._poi is None or not any(region.is_gaussian for region in self.spec.regions):
+            return
+        variance = np.asarray(self.model.variance(pars))
+        at_anchor = np.concatenate([r.anchor_count * r.scale**2 for r in self.spec.in_order])
+        if pars[self._poi] < 0 and (variance < 0.5 * at_anchor).any():
+            warn(
+                "the fitted deficit takes away most of the gaussian likelihood's variance, so its "
+                "error is too small. Use the shifted-poisson likelihood"
+            )
+
     def fit(self, *, minos: Sequence[str] = (), goodness_of_fit: bool = False) -> Fit:
         for name in minos:
             self._index(name)
@@ -133,6 +144,7 @@ class Session:
                     "Widen the bound, or quote a limit"
                 )
         mu, error, interval = np.nan, np.nan, None
+        self._warn_of_gaussian_deficit(raw.bestfit)
         if self._poi is not None:
             mu, error, interval = (
                 float(raw.bestfit[self._poi]),

@@ -27,21 +27,10 @@ from .spec import (
     Weighting,
 )
 
-# With fewer effective simulated events than this in a bin, its t2 / t1 is mostly noise.
-_EVENTS_FOR_OWN_SCALE = 200
-
 
 def lognormal(name: str, size: float) -> list[Modifier]:
     """A normsys whose relative effect is `size` per standard deviation, or none for zero."""
     return [NormSys(name, float(np.exp(size)), float(np.exp(-size)))] if size else []
-
-
-def signal_scale(signal: Templates, fallback: float) -> Array:
-    """s_j = t2 / t1, or the region's overall ratio where the template is empty or noisy."""
-    t1, t2 = signal.t1, signal.t2
-    overall = t2.sum() / t1.sum() if t1.sum() > 0 and t2.sum() > 0 else fallback
-    trusted = (t1 > 1e-9 * t1.max()) & (t2 > 0) & (t1**2 >= _EVENTS_FOR_OWN_SCALE * signal.variance)
-    return np.divide(t2, t1, out=np.full_like(t1, overall), where=trusted)
 
 
 def variation(

@@ -16,7 +16,7 @@ import numpy as np
 from .._base import Array
 
 SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
-POI, KAPPA = "mu", "kappa_S"
+POI, KAPPA, NOISE = "mu", "kappa_S", "signal_template_noise"
 # These mark a plain workspace, whose bin contents are no longer events.
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
 # And this one, a plain workspace whose data are Asimov data.

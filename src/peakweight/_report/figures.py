@@ -12,7 +12,7 @@ from .._checks.sculpting import Bump
 from .._core.method import CONTINUOUS
 from .._jobs.run.histograms import Densities
 from .._jobs.run.job import Outcome
-from .._results.run import WeightSummary
+from .._results.run import Measured, WeightSummary
 from .style import (
     BLUE,
     GREY,
@@ -31,13 +31,20 @@ from .style import (
 _MOST_VARIABLES, _MOST_RANKED = 12, 15
 
 
+def _arms(figures: Measured) -> tuple[float, float]:
+    """How far the yield's 68% interval reaches down and up."""
+    n, error = figures.n_signal, figures.n_signal_error
+    low, high = figures.n_signal_interval or (n - error, n + error)
+    return max(n - low, 0.0), max(high - n, 0.0)
+
+
 @styled
 def comparison(result: Outcome) -> Figure:
     about, findings, figure = result.results.about, result.results.findings, canvas(9, 4.6)
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[1.3, 1])
-    names, rows = list(findings.methods), np.arange(len(findings.methods))
-    shown = [method.observed or method.expected for method in findings.methods.values()]
-    z = [method.expected.significance for method in findings.methods.values()]
+    fitted = {n: f for n, m in findings.methods.items() if (f := m.of(observed=not about.blind))}
+    names, shown, rows = list(fitted), list(fitted.values()), np.arange(len(fitted))
+    z = [e.significance if (e := findings.methods[name].expected) else 0.0 for name in names]
     bars = left.barh(rows, z, 0.62, color=[method_colour(name) for name in names], alpha=0.55)
     for row, value in enumerate(z):
         left.annotate(f"{value:.2f}", (0, row), (8, 0), textcoords="offset points", va="center")
@@ -49,7 +56,7 @@ def comparison(result: Outcome) -> Figure:
     left.set_yticks(rows, map(method_label, names))
     left.set(xlabel="Significance Z", ylim=(len(names) - 0.4, -1.3))
     left.margins(x=0.08)
-    yields, errors = np.transpose([(figures.n_signal, figures.n_signal_error) for figures in shown])
+    yields, errors = [f.n_signal for f in shown], np.reshape(list(map(_arms, shown)), (-1, 2)).T
     right.errorbar(yields, rows, xerr=errors, fmt="o", color="black", capsize=3)
     right.vlines(findings.expected_yield, -0.5, len(names), GREY, "--", label="Expected yield")
     right.set_xlabel(f"{'Expected' if about.blind else 'Fitted'} signal [events]")
@@ -69,14 +76,13 @@ def channels(result: Outcome) -> Figure:
     figure = canvas(7, 1.8 + 0.5 * len(parts))
     axes = figure.subplots()
     for row, (_, findings) in enumerate(parts):
-        method = findings.methods[CONTINUOUS]
-        shown, colour = (
-            method.observed or method.expected,
-            BLUE if row == len(parts) - 1 else "black",
-        )
-        error = shown.n_signal_error / findings.expected_yield
-        axes.errorbar(shown.mu, row, xerr=error, fmt="o", color=colour, capsize=3)
-    axes.axvspan(shown.mu - error, shown.mu + error, color=SKY, alpha=0.25, lw=0, zorder=0)
+        if (shown := findings.methods[CONTINUOUS].of(observed=not about.blind)) is None:
+            continue
+        (down, up), whole = np.divide(_arms(shown), findings.expected_yield), row == len(parts) - 1
+        colour = BLUE if whole else "black"
+        axes.errorbar(shown.mu, row, xerr=[[down], [up]], fmt="o", color=colour, capsize=3)
+        if whole:
+            axes.axvspan(shown.mu - down, shown.mu + up, color=SKY, alpha=0.25, lw=0, zorder=0)
     axes.axvline(1, color=GREY, ls="--")
     axes.set_yticks(range(len(parts)), [literal(name) for name, _ in parts])
     axes.set(

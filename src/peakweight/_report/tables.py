@@ -9,7 +9,8 @@ import tabulate
 
 from .._checks.weights import Correlations
 from .._core.method import CONTINUOUS
-from .._inference.results import with_error
+from .._inference.regime import TOYS
+from .._inference.results import with_interval
 from .._jobs.run.job import Outcome
 from .._results.run import Findings, Measured, RunResults, WeightSummary, Yield
 from .._results.search import Curves, Excess, SearchResults
@@ -39,7 +40,12 @@ def _events(value: float) -> str:
 
 
 def _yield(figures: Measured | Yield | Excess) -> str:
-    return with_error(figures.n_signal, figures.n_signal_error)
+    interval = figures.n_signal_interval if isinstance(figures, Measured) else None
+    return with_interval(figures.n_signal, figures.n_signal_error, interval)
+
+
+def _marked(text: str, method: str) -> str:
+    return text + "*" * (method == TOYS)
 
 
 def comparison(findings: Findings) -> list[Table]:
@@ -52,14 +58,17 @@ def comparison(findings: Findings) -> list[Table]:
                 _yield(f),
                 _events(f.n_signal_error_stat),
                 _events(round(f.n_signal_error_syst, 1)),
-                f"{f.significance:.2f}",
-                _events(f.limit),
+                _marked(f"{f.significance:.2f}", f.significance_method),
+                _marked(_events(f.limit), f.limit_method),
                 _shown(f.luminosity_factor, ".2f"),
             ]
-            for name, method in findings.methods.items()
             if (f := method.of(observed=caption == "Observed"))
+            else [method_label(name), "no result", *["-"] * 5]
+            for name, method in findings.methods.items()
         ]
-        tables += [Table(caption, header, rows)] if rows else []
+        from_toys = " (* from toys)" * any(row[4][-1] == "*" or row[5][-1] == "*" for row in rows)
+        if caption == "Expected" or any(m.observed for m in findings.methods.values()):
+            tables.append(Table(caption + from_toys, header, rows))
     return tables
 
 
@@ -70,10 +79,22 @@ def _by_channel(results: RunResults) -> Table:
         seen = (
             [_yield(method.observed), f"{method.observed.significance:.2f}"]
             if method.observed
-            else []
+            else ["-", "-"] * (not results.about.blind)
         )
-        expected = _events(findings.expected_yield), f"{method.expected.significance:.2f}"
-        rows.append([name, *expected, *seen, f"{failed} FAILED" if failed else "passed"])
+        expected = (
+            _events(findings.expected_yield),
+            _shown(method.expected.significance if method.expected else None, ".2f"),
+        )
+        rows.append(
+            [
+                name,
+                *expected,
+                *seen,
+                f"{failed} FAILED"
+                if failed
+                else f"{sum(c.passed is True for c in findings.checks.values())} passed",
+            ]
+        )
     seen = [] if results.about.blind else ["N_S", "Z"]
     header = ["channel", "expected N_S", "expected Z", *seen, "checks"]
     return Table("Continuous weighting, channel by channel", header, rows)
@@ -100,7 +121,7 @@ def alpha_scan(weight: WeightSummary) -> Table:
 
 
 def families(findings: Findings) -> Table:
-    blind, rows = findings.methods[CONTINUOUS].observed is None, []
+    blind, rows = not any(method.observed for method in findings.methods.values()), []
     for row in findings.families:
         found = row.expected if blind else row.observed
         fit = (_yield(found), f"{found.significance:.2f}") if found else ("does not fit", "-")

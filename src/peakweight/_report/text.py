@@ -19,10 +19,15 @@ def title(about: About | ToyResults) -> str:
 
 
 def verdict(findings: Findings) -> str:
-    failed, total = findings.failed_checks, len(findings.checks)
+    failed, untested, total = findings.failed_checks, findings.untested_checks, len(findings.checks)
+    rest = f" Not tested: {', '.join(untested)}." if untested else ""
     if failed:
-        return f"{len(failed)} of {total} checks FAILED: {', '.join(failed)}."
-    return f"All {total} checks passed."
+        return f"{len(failed)} of {total} checks FAILED: {', '.join(failed)}.{rest}"
+    return (
+        f"{total - len(untested)} of {total} checks passed.{rest}"
+        if untested
+        else f"All {total} checks passed."
+    )
 
 
 def weight(summary: WeightSummary) -> str:

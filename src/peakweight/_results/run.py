@@ -15,7 +15,11 @@ from .codec import INLINE, OPTIONAL
 
 @dataclasses.dataclass(frozen=True)
 class Measured:
-    """One method's fit of Asimov or of observed data."""
+    """One method's fit of Asimov or of observed data.
+
+    The interval is the 68% profile one, given where the error is not parabolic. Each `_method` is
+    `asymptotic` or `toys`.
+    """
 
     n_signal: float
     n_signal_error: float
@@ -25,6 +29,9 @@ class Measured:
     significance: float
     limit: float
     limit_band: Array
+    n_signal_interval: tuple[float, float] | None
+    significance_method: str
+    limit_method: str
     luminosity_factor: float | None = None
     luminosity_factor_to_cut: float | None = None
     calibrated: Calibrated | None = None
@@ -32,11 +39,15 @@ class Measured:
 
 @dataclasses.dataclass(frozen=True)
 class MethodResult:
-    """`observed` is None while blind. Each channel has its own `thresholds` in the score."""
+    """`observed` is None while blind. Each channel has its own `thresholds` in the score.
 
-    expected: Measured
+    A fit that failed is None too, and `failure` says why.
+    """
+
+    expected: Measured | None
     observed: Measured | None
     thresholds: Array | None
+    failure: str | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     def of(self, *, observed: bool) -> Measured | None:
         return self.observed if observed else self.expected
@@ -94,7 +105,11 @@ class Findings:
 
     @property
     def failed_checks(self) -> dict[str, Check]:
-        return {name: check for name, check in self.checks.items() if not check.passed}
+        return {name: check for name, check in self.checks.items() if check.passed is False}
+
+    @property
+    def untested_checks(self) -> list[str]:
+        return [name for name, check in self.checks.items() if check.passed is None]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,12 +31,14 @@ class Curves:
 
     expected_significance: Curve
     expected_limit: list[Array | None]
+    limit_method: list[str | None]
     n_signal: Curve | None = None
     n_signal_error: Curve | None = None
     local_significance: Curve | None = None
     p0: Curve | None = None
     observed_limit: Curve | None = None
     cls: Curve | None = None
+    significance_method: list[str | None] | None = None
     best: Excess | None = None
 
 

@@ -25,6 +25,7 @@ class Study:
     injected: float
     prefit_gains: dict[str, float]
     family: str | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    fingerprint: list[float] | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,14 @@ import numpy as np
 
 from .._base import Array, InputError, warn
 from .families import MAX_ORDER, Curve, deviance, fit_by_f_test, fit_curve, fit_log_linear
+from .grouping import groups_of
 
-# Below this many effective events, a curved trend in q/y would mostly follow noise.
-_EVENTS_FOR_CURVED_RATIO = 20_000
+# Effective events in a group of bins, for the goodness of fit and for the trend in q / y.
+_FOR_DEVIANCE, _FOR_TREND = 10.0, 30.0
+# A term of that trend counts by 1 - _DEMANDED / F, with F its F-statistic.
+_DEMANDED = 6.0
+# What sidebands with no event are taken to expect.
+_EVENTS_IF_NONE = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +59,12 @@ def sideband_bins(edges: Array, window: tuple[float, float] | None) -> Array:
 def fit_counts(model: Smooth, edges: Array, counts: Array, use: Array, name: str) -> Curve:
     """Fit the function, at a lower order if too few sideband bins hold events."""
     filled = int(np.count_nonzero(counts[use] > 0))
-    if filled == 0:
-        raise InputError(f"{name}: no events in the sidebands, so no background can be fitted")
+    if not use.any():
+        raise InputError(f"{name}: the window leaves no sidebands to fit a background to")
+    if counts[use].sum() < 1e-6:
+        warn(f"{name}: the sidebands are empty, so the background is taken to be flat")
+        widths = np.diff(edges)
+        return fit_curve(model.family, 0, edges, _EVENTS_IF_NONE * widths / widths[use].sum(), use)
     most = max(filled - 2, 0)
     if model.order == "auto":
         return fit_by_f_test(model.family, min(most, MAX_ORDER), edges, counts, use)
@@ -64,23 +73,43 @@ def fit_counts(model: Smooth, edges: Array, counts: Array, use: Array, name: str
     return fit_curve(model.family, min(model.order, most), edges, counts, use)
 
 
+def _variance_ratio(edges: Array, y: Array, q: Array, use: Array) -> Array:
+    """q / y in each bin: a constant, and as much of a slope and a bend as the data demand.
+
+    It is level beyond the last _FOR_TREND effective events at each end.
+    """
+    if not (filled := use & (y > 0) & (q > 0)).any():
+        return np.ones_like(y)
+    unit = q[filled].sum() / y[filled].sum()
+    n, second = y[filled] / unit, q[filled] / unit**2
+    merge = groups_of(n, _FOR_TREND)
+    if len(merge) < 5 or np.allclose(n, second, rtol=1e-9, atol=0):
+        return np.full_like(y, unit)
+    centres = (edges[1:] + edges[:-1]) / 2
+    low, high = centres[filled][np.searchsorted(np.cumsum(n), [_FOR_TREND, n.sum() - _FOR_TREND])]
+    x = 2 * (centres.clip(low, high) - low) / (high - low) - 1
+    logs, misfits = [], []
+    for order in range(3):
+        design = np.polynomial.legendre.legvander(x, order)
+        logs.append(design @ fit_log_linear(second, design[filled, None], n[:, None]))
+        expected = merge @ (n * np.exp(logs[-1][filled]))
+        misfits.append(np.sum((merge @ second / expected - 1) ** 2 * (merge @ n)))
+    needed = _DEMANDED * misfits[-1] / (len(merge) - 3)
+    slope, bend = (1 - needed / gain if gain > needed else 0.0 for gain in -np.diff(misfits))
+    ratio = np.exp(max(slope, bend) * (logs[1] - logs[0]) + bend * (logs[2] - logs[1]))
+    return np.asarray(ratio * q[filled].sum() / (y * ratio)[filled].sum())
+
+
 def fit_background(
     model: Smooth, edges: Array, y: Array, q: Array, use: Array, name: str
 ) -> Background:
     """Fit the mean to y, and the variance as the mean times a smooth trend in q/y."""
-    filled = use & (y > 0)
-    ratio = np.ones_like(y)
-    if filled.any():
-        unit = q[filled].sum() / y[filled].sum()
-        effective = y[filled].sum() / unit
-        order = 2 if effective > _EVENTS_FOR_CURVED_RATIO else 1 if effective > 100 else 0
-        centres = (edges[1:] + edges[:-1] - edges[0] - edges[-1]) / (edges[-1] - edges[0])
-        design = np.polynomial.legendre.legvander(centres, min(order, int(filled.sum()) // 4))
-        beta = fit_log_linear(q[filled] / unit**2, design[filled, None], y[filled, None] / unit)
-        ratio = unit * np.exp(design @ beta)
+    ratio = _variance_ratio(edges, y, q, use)
     # One scale for all bins: dividing by the trend would change the function being fitted.
     unit = float(ratio[use].mean()) if use.any() else 1.0
     curve = fit_counts(model, edges, y / unit, use, name)
     mean = curve.values * unit
-    curve = dataclasses.replace(curve, deviance=deviance((y / ratio)[use], (mean / ratio)[use]))
+    merge = groups_of((mean / ratio)[use], _FOR_DEVIANCE)
+    misfit = deviance(merge @ (y / ratio)[use], merge @ (mean / ratio)[use])
+    curve = dataclasses.replace(curve, deviance=misfit, dof=len(merge) - curve.order - 1)
     return Background(mean, mean * ratio, curve, model.shape == "profiled")

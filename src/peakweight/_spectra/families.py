@@ -7,11 +7,13 @@ import dataclasses
 import numpy as np
 from scipy import optimize, special, stats
 
-from .._base import Array, FitError, InputError, suggestion
+from .._base import Array, InputError, suggestion
 
 FAMILIES = ("exppoly", "bernstein", "powerlaw")
 MAX_ORDER = 8
-_F_TEST_LEVEL = 0.05
+_F_TEST_LEVEL, _RIDGE = 0.05, 1e-7
+# A function stays above this share of its largest bin, so that no event is impossible.
+_FLOOR = 1e-15
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -43,21 +45,32 @@ def deviance(counts: Array, rates: Array) -> float:
 def fit_log_linear(counts: Array, design: Array, measure: Array) -> Array:
     """Poisson fit of rate_j = sum_n measure[j, n] exp(design[j, n] . beta), by Fisher scoring.
 
-    The first column of `design` is the constant.
+    The first column of `design` is the constant. A ridge far too weak to move any determined
+    coefficient keeps the others finite.
     """
     beta = np.zeros(design.shape[-1])
     beta[0] = np.log(counts.sum() / measure.sum())
-    for _ in range(200):
-        density = measure * np.exp(design @ beta)
+    ridge = _RIDGE * min(counts.sum(), 1.0) * (np.arange(len(beta)) > 0)
+
+    def cost(beta: Array) -> tuple[float, Array, Array]:
+        density = measure * np.exp(np.clip(design @ beta, -600, 300))
         rates = np.maximum(density.sum(axis=1), 1e-300)
+        return deviance(counts, rates) + ridge @ beta**2, density, rates
+
+    least, density, rates = cost(beta)
+    for _ in range(500):
         slope = np.einsum("jn,jnk->jk", density, design) / rates[:, None]
-        gradient = (counts - rates) @ slope
-        step = np.linalg.lstsq(slope.T @ (slope * rates[:, None]), gradient, rcond=None)[0]
-        if gradient @ step < 1e-16 * counts.sum():
+        gradient = (counts - rates) @ slope - ridge * beta
+        information = slope.T @ (slope * rates[:, None]) + np.diag(ridge)
+        step = np.linalg.lstsq(information, gradient, rcond=None)[0]
+        if gradient @ step < 1e-14 * counts.sum():
             return np.asarray(beta + step)
-        step /= max(1.0, np.abs(design @ step).max() / 2)
-        beta = beta + step
-    raise FitError("the background fit to the sidebands did not converge; lower its order")
+        while not (trial := cost(beta + step))[0] <= least:
+            step /= 2
+        if trial[0] == least:
+            break
+        beta, (least, density, rates) = beta + step, trial
+    return beta
 
 
 def _fit_bernstein(counts: Array, basis: Array) -> Array:
@@ -98,6 +111,7 @@ def fit_curve(family: str, order: int, edges: Array, counts: Array, use: Array) 
         density = measure * np.exp(np.clip(design @ beta, -300, 300))
         values = density.sum(axis=1)
         slopes = np.einsum("jn,jnk->jk", density, design[..., 1:]) / values[:, None]
+        values = np.maximum(values, _FLOOR * values.max())
     misfit = deviance(counts[use], values[use])
     return Curve(family, order, values, slopes.T, misfit, int(use.sum()) - order - 1)
 
@@ -107,7 +121,9 @@ def fit_by_f_test(family: str, most: int, edges: Array, counts: Array, use: Arra
     curve = fit_curve(family, min(1, most), edges, counts, use)
     while curve.order < most and curve.dof > 2 and curve.deviance > 1e-6:
         higher = fit_curve(family, curve.order + 1, edges, counts, use)
-        f_value = (curve.deviance - higher.deviance) * higher.dof / max(higher.deviance, 1e-12)
+        # Empty bins add almost nothing to the deviance, which then understates the scatter.
+        scatter = max(higher.deviance / higher.dof, 1.0 if counts[use].min() < 5 else 1e-12)
+        f_value = (curve.deviance - higher.deviance) / scatter
         if stats.f.sf(f_value, 1, higher.dof) >= _F_TEST_LEVEL:
             break
         curve = higher

@@ -14,6 +14,8 @@ from .._base import Array, InputError
 from .._files import PathLike, atomic
 
 MAX_BINS = 2000
+# With fewer effective simulated events than this in a bin, its t2 / t1 is mostly noise.
+_FOR_OWN_SCALE = 200
 _PARTS = ("count", "first", "second", "cross")
 _VERSION = "peakweight-moments 1"
 
@@ -212,6 +214,13 @@ class Templates:
         return cls(
             moments.first.values() / total, moments.second.values() / total, variance / total**2
         )
+
+    def scale(self, fallback: float) -> Array:
+        """s_j = t2 / t1, or the region's overall ratio where the template is empty or noisy."""
+        t1, t2 = self.t1, self.t2
+        overall = t2.sum() / t1.sum() if t1.sum() > 0 and t2.sum() > 0 else fallback
+        trusted = (t1 > 1e-9 * t1.max()) & (t2 > 0) & (t1**2 >= _FOR_OWN_SCALE * self.variance)
+        return np.divide(t2, t1, out=np.full_like(t1, overall), where=trusted)
 
 
 def kappa_shifts(regions: list[Moments], worth: Array, extra: float = 0.0) -> Array:

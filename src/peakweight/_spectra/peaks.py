@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy import optimize, special
 
@@ -35,15 +37,16 @@ def peak_of(edges: Array, t1: Array) -> tuple[float, float]:
     return float(median), float(high - low) / 2
 
 
-def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:
-    """Replace t1 by a fitted shape with the same sum; t2 follows it in the overall ratio."""
-    if shape not in SHAPES:
-        raise InputError(f"unknown signal shape '{shape}'.{suggestion(shape, SHAPES)}")
-    kappa = templates.t1.sum()
-    if shape == "template" or kappa <= 0:
-        return templates
-    centre, width = peak_of(edges, templates.t1)
-    x, target = (edges - centre) / width, templates.t1 / kappa
+def fitted_shape(edges: Array, values: Array, shape: str) -> Array:
+    """Each bin's share of a peak that is fitted to these values."""
+    return _fitted(edges.tobytes(), (values / values.sum()).round(12).tobytes(), shape)
+
+
+@functools.lru_cache(maxsize=256)
+def _fitted(raw_edges: bytes, shares: bytes, shape: str) -> Array:
+    edges, target = np.frombuffer(raw_edges), np.frombuffer(shares)
+    centre, width = peak_of(edges, target)
+    x = (edges - centre) / width
     if shape == "dscb":
         function, start = _dscb, [0, 0.9, 1.5, 5, 1.5, 5]
         bounds = ([-3, 0.05, 0.2, 1.01, 0.2, 1.01], [3, 5, 8, 200, 8, 200])
@@ -56,12 +59,29 @@ def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:
         return np.asarray(values / values.sum())
 
     # Errors follow the peak's height, with a floor so that empty tails do not rule the fit.
+    # They come from the last fit's height, since a bin that fluctuates low would pull it down.
     spread = np.sqrt(np.abs(target) + 1e-3 * target.max())
-    fit = optimize.least_squares(
-        lambda p: (fractions(p) - target) / spread, start, bounds=bounds, max_nfev=300
-    )
+    for tolerance in (1e-2, 1e-3, 1e-5):
+        start = optimize.least_squares(
+            lambda p, s=spread: (fractions(p) - target) / s,
+            start,
+            bounds=bounds,
+            ftol=tolerance,
+            max_nfev=100,
+        ).x
+        spread = np.sqrt(fractions(np.array(start)) + 1e-2 * target.max())
+    return fractions(np.array(start))
+
+
+def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:
+    """Replace t1 by a fitted shape with the same sum; t2 follows it in the overall ratio."""
+    if shape not in SHAPES:
+        raise InputError(f"unknown signal shape '{shape}'.{suggestion(shape, SHAPES)}")
+    kappa = templates.t1.sum()
+    if shape == "template" or kappa <= 0:
+        return templates
     # With few events the tails' parameters are free to wander, so the fit is judged by its bias.
-    fitted = fractions(fit.x)
+    fitted, target = fitted_shape(edges, templates.t1, shape), templates.t1 / kappa
     recovered = fitted @ target / (fitted @ fitted)
     noise = np.sqrt(fitted**2 @ templates.variance) / kappa / (fitted @ fitted)
     if abs(recovered - 1) > 0.01 + 2 * noise:

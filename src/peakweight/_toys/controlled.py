@@ -97,7 +97,7 @@ class Controlled:
             assemble.signal_sample(signal, self.signal),
             assemble.smooth_sample("background", "controlled", fitted),
         ]
-        scale = assemble.signal_scale(signal, 1.0)
+        scale = signal.scale(1.0)
         return assemble.assemble(
             [
                 assemble.asimov_region(

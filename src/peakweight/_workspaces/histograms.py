@@ -13,7 +13,7 @@ from .._inference.anchor import anchored
 from .._model import assemble
 from .._model.codec import read_modifier, write_spec
 from .._model.pdf import warn_of_negative_bins
-from .._model.spec import KAPPA, SHIFTED_POISSON, Modifier, PyhfOnly, Sample
+from .._model.spec import KAPPA, NOISE, SHIFTED_POISSON, Modifier, PyhfOnly, Sample
 from .._spectra.background import Smooth, fit_background, sideband_bins
 from .._spectra.moments import (
     Moments,
@@ -23,12 +23,15 @@ from .._spectra.moments import (
     read_histogram,
     require_same_edges,
 )
+from .._spectra.noise import Smoother, is_noisy, noise_direction, without_gaps
 from .._spectra.peaks import smoothed
 from .validate import require_sound_modifiers
 from .workspace import Workspace
 
 # A template's own noise gets per-bin parameters once it is this share of a bin's variance.
 _NOISE_WORTH_MODELLING = 0.01
+# A function whose sidebands have a lower goodness of fit than this is reported.
+_MISFIT = 0.001
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,11 +75,18 @@ def _spectrum(data: Any, signal: Any) -> tuple[Array, Array, Array]:
     return edges, y, q
 
 
-def _simulated_sample(name: str, channel: str, given: Simulated, edges: Array) -> Sample:
-    template = Templates.of(_moments(given.moments, name, edges))
+def _simulated_sample(
+    name: str, channel: str, given: Simulated, edges: Array, signal: Array
+) -> Sample:
+    template, gaps = without_gaps(Templates.of(_moments(given.moments, name, edges)))
     events = float(given.moments.count.values().sum() if given.events is None else given.events)
-    if (template.t2 < 0).any():
-        raise InputError(f"{name}: negative event weights outweigh the rest in a bin; merge bins")
+    if gaps.all():
+        raise InputError(f"{name}: no bin of it has a positive sum of weights")
+    if under := np.count_nonzero(gaps & (signal > 0.05 * signal.max())):
+        warn(
+            f"{name}: {under} bins under the peak are empty or negative, and get one simulated "
+            "event with its error. Simulate more, or use wider bins"
+        )
     mean, variance, noise = (
         events * template.t1,
         events * template.t2,
@@ -86,6 +96,44 @@ def _simulated_sample(name: str, channel: str, given: Simulated, edges: Array) -
     if (noise > _NOISE_WORTH_MODELLING * variance).any():
         modifiers.append(PyhfOnly(f"staterror_{channel}", "staterror", np.sqrt(noise)))
     return Sample(name, mean, variance, tuple(modifiers), 1.0, events)
+
+
+def _backgrounds(
+    named: Mapping[str, Smooth | Simulated],
+    channel: str,
+    edges: Array,
+    data: Spectrum,
+    window: tuple[float, float] | None,
+    signal: Array,
+) -> list[Sample]:
+    """The function, fitted to what the templates leave of the sidebands, and the templates."""
+    functions = {key: value for key, value in named.items() if isinstance(value, Smooth)}
+    templates = {key: value for key, value in named.items() if isinstance(value, Simulated)}
+    if len(functions) > 1 or not 0 < len(named) == len(functions) + len(templates):
+        raise InputError("background: give Simulated(moments) templates and at most one Smooth()")
+    samples = [_simulated_sample(key, channel, t, edges, signal) for key, t in templates.items()]
+    for key, function in functions.items():
+        if window is None or not edges[0] <= window[0] < window[1] <= edges[-1]:
+            raise InputError("window: a background function needs one, inside the bin edges")
+        y, q = data.y - sum(s.mean for s in samples), data.q - sum(s.variance for s in samples)
+        use = sideband_bins(edges, window)
+        if (short := use & ((y < 0) | (q < 0))).any():
+            warn(f"the simulated backgrounds exceed the data in {short.sum()} sideband bins")
+        fitted = fit_background(function, edges, y.clip(0), q.clip(0), use, key)
+        # The templates' events add scatter that the function's own fit does not know of.
+        share = (
+            fitted.variance[use].sum()
+            / sum((s.variance for s in samples), fitted.variance)[use].sum()
+        )
+        curve = dataclasses.replace(fitted.curve, deviance=share * fitted.curve.deviance)
+        if curve.p_value < _MISFIT:
+            warn(
+                f"{key}: {curve.family} of order {curve.order} is a poor fit to the sidebands "
+                f"(p = {curve.p_value:.1g}), which can fake a peak. Raise the order, choose "
+                "another family, or narrow the range"
+            )
+        samples.insert(0, assemble.smooth_sample(key, channel, fitted))
+    return samples
 
 
 def build_workspace(
@@ -127,47 +175,30 @@ def build_workspace(
     if not 0 < events < np.inf or not 0 <= kappa_uncertainty <= 1:
         raise InputError("need expected_yield above 0, and kappa_uncertainty from 0 to 1")
 
-    def templates(moments: Moments, source: str) -> Templates:
-        return smoothed(Templates.of(_moments(moments, source, edges)), edges, signal_shape)
-
-    nominal, modifiers = templates(signal, "signal"), _modifiers(signal_modifiers, "signal", edges)
-    if not nominal.t1.sum() > 0:
+    raw = Templates.of(signal)
+    if not raw.t1.sum() > 0:
         raise InputError("signal: its weighted sum in the fit range must be above zero")
-    for source, (up, down) in (variations or {}).items():
-        lower = None if down is None else templates(down, source)
-        modifiers += assemble.variation(source, nominal, templates(up, source), lower, events)
-    shift = kappa_shifts([signal], np.ones(1), kappa_uncertainty)[0]
-    samples = [
-        assemble.signal_sample(nominal, events, 1.0, assemble.lognormal(KAPPA, shift) + modifiers)
-    ]
-
     named = (
         background if isinstance(background, Mapping) else {"background": background or Smooth()}
     )
-    functions = {key: value for key, value in named.items() if isinstance(value, Smooth)}
-    if (
-        len(functions) > 1
-        or not named
-        or not all(isinstance(value, Smooth | Simulated) for value in named.values())
-    ):
-        raise InputError("background: give Simulated(moments) templates and at most one Smooth()")
-    simulated = [
-        _simulated_sample(key, name, value, edges)
-        for key, value in named.items()
-        if isinstance(value, Simulated)
-    ]
-    for key, function in functions.items():
-        if window is None or not edges[0] <= window[0] < window[1] <= edges[-1]:
-            raise InputError("window: a background function needs one, inside the bin edges")
-        rest_y = y - sum(s.mean for s in simulated)
-        rest_q = q - sum(s.variance for s in simulated)
-        use = sideband_bins(edges, window)
-        if (short := use & ((rest_y < 0) | (rest_q < 0))).any():
-            warn(f"the simulated backgrounds exceed the data in {short.sum()} sideband bins")
-        fitted = fit_background(function, edges, rest_y.clip(0), rest_q.clip(0), use, key)
-        samples.append(assemble.smooth_sample(key, name, fitted))
-    scale = assemble.signal_scale(nominal, 1.0)
-    region = assemble.asimov_region(name, edges, samples + simulated, scale, likelihood, label)
+    backgrounds = _backgrounds(named, name, edges, Spectrum(y, q), window, raw.t1)
+    variance = sum(sample.variance for sample in backgrounds) + events * raw.t2.clip(0) + 1e-300
+    smoother = Smoother.of([raw], [signal], np.ones(1)) if is_noisy([raw], [variance]) else None
+
+    def templates(moments: Moments, source: str) -> Templates:
+        found = Templates.of(_moments(moments, source, edges))
+        return smoothed(smoother([found], [moments])[0] if smoother else found, edges, signal_shape)
+
+    nominal, modifiers = templates(signal, "signal"), _modifiers(signal_modifiers, "signal", edges)
+    for source, (up, down) in (variations or {}).items():
+        lower = None if down is None else templates(down, source)
+        modifiers += assemble.variation(source, nominal, templates(up, source), lower, events)
+    if smoother:
+        (moved,) = noise_direction([nominal], [variance])
+        modifiers += assemble.variation(f"{NOISE}_{name}", nominal, moved, None, events)
+    kappa = assemble.lognormal(KAPPA, kappa_shifts([signal], np.ones(1), kappa_uncertainty)[0])
+    samples = [assemble.signal_sample(nominal, events, 1.0, kappa + modifiers), *backgrounds]
+    region = assemble.asimov_region(name, edges, samples, nominal.scale(1.0), likelihood, label)
     spec = assemble.assemble([assemble.observing(region, Spectrum(y, q)) if unblind else region])
     Workspace(write_spec(spec))  # names and modifiers are the user's, so check before any fit
     spec = anchored(spec)

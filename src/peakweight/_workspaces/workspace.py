@@ -15,6 +15,7 @@ from .._files import PathLike, read_json, write_json
 from .._model.codec import VERSION, VERSION_KEY, read_spec, write_spec
 from .._model.pdf import PYHF_ERRORS, pyhf_model, warn_of_negative_bins
 from .._model.spec import Spec
+from .joining import keep_backgrounds_apart, merge_settings, reanchored
 from .validate import require_sound
 
 WorkspaceLike = Json | PathLike
@@ -75,14 +76,18 @@ class Workspace(pyhf.Workspace):
     def combine(cls, left: WorkspaceLike, right: WorkspaceLike, **options: Any) -> Workspace:
         """Join the channels of two workspaces. Parameters with the same name are shared.
 
+        Each background function keeps its own, and the result is anchored at its own best fit.
+
         With no options, the result has one measurement, with the left POI and both sets of
         settings; where both bound a parameter, the wider range holds. With pyhf's `join` or
         `merge_channels`, pyhf's rules apply.
         """
         specs = [copy.deepcopy(dict(cls(side))) for side in (left, right)]
+        if not options.get("merge_channels"):
+            keep_backgrounds_apart(*specs)
         if not options:
             first, second = (spec["measurements"][0] for spec in specs)
-            _merge_settings(first["config"]["parameters"], second["config"]["parameters"])
+            merge_settings(first["config"]["parameters"], second["config"]["parameters"])
             specs[0]["measurements"] = [first]
             specs[1]["measurements"] = [{**second, "name": first["name"] + "_"}]
         try:
@@ -91,7 +96,8 @@ class Workspace(pyhf.Workspace):
             raise InputError(f"the workspaces cannot be combined: {error}") from None
         if not options:
             joined["measurements"] = specs[0]["measurements"]
-        return cls({**joined, VERSION_KEY: VERSION} if read_spec(joined).is_native else joined)
+        whole = cls({**joined, VERSION_KEY: VERSION} if read_spec(joined).is_native else joined)
+        return cls(reanchored(dict(whole)), validate=False)
 
     @classmethod
     def sorted(cls, workspace: WorkspaceLike) -> Workspace:
@@ -139,23 +145,6 @@ class _Unchecked(pyhf.Workspace):
 
     def __init__(self, spec: Json, **_: Any) -> None:
         super().__init__(spec, validate=False)
-
-
-def _merge_settings(into: list[Json], more: list[Json]) -> None:
-    by_name = {entry["name"]: entry for entry in into}
-    for entry in more:
-        kept = by_name.setdefault(entry["name"], entry)
-        if kept is entry:
-            into.append(entry)
-            continue
-        for key, value in entry.items():
-            if key == "bounds" and key in kept:
-                kept[key] = [
-                    [min(a[0], b[0]), max(a[1], b[1])]
-                    for a, b in zip(kept[key], value, strict=True)
-                ]
-            elif kept.setdefault(key, value) != value and key != "inits":
-                raise InputError(f"the workspaces disagree on '{key}' of '{entry['name']}'")
 
 
 def spec_of(workspace: WorkspaceLike) -> Spec:

@@ -9,21 +9,21 @@ import numpy as np
 
 from ..._base import FitError, progress, warn
 from ..._core.background import describes_sidebands
-from ..._core.channel import Channel, expected_yield, workspace
+from ..._core.channel import Channel, expected_yield, unfitted
 from ..._core.ensemble import weighted_background
 from ..._core.method import CONTINUOUS
 from ..._inference.anchor import anchored
-from ..._inference.batched import estimate_one, expectation, statistical_share
-from ..._inference.exclusion import Exclusion
+from ..._inference.batched import Signed, estimate_one, expectation, statistical_share
+from ..._inference.regime import ASYMPTOTIC, TOYS
+from ..._inference.results import Fit
 from ..._inference.session import Session
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
 from ..._model.spec import Region, Spec
 from ..._results.run import FamilyResult, Measured, MethodResult, Yield
+from ..._toys.discovery import CALIBRATED_RANGE, few_event_significance
+from ..._toys.limits import upper_limits
 from ..._toys.tails import calibrate
-
-# Outside this range a calibration would say nothing new, or outrun the sidebands' own tail.
-_CALIBRATED_RANGE = (1.0, 8.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,46 +35,53 @@ class Comparison:
     final: dict[str, Spec]
 
 
-def measure(name: str, spec: Spec, events: float, *, asimov: bool) -> Measured:
-    """The fits are cabinetry's. The limit, which takes it hundreds of fits, is the batched one."""
-    try:
-        session, kernel, y = Session(spec), Kernel(spec), spec.observed
-        fit = session.fit()
-        z = session.signed_significance()
-        mu, error, z_again = estimate_one(kernel, y)
-        share = statistical_share(kernel, y)
-        limit, band = Exclusion(kernel, expectation(kernel, 0.0)[0] if asimov else y).limits()
-    except FitError as failure:
-        raise FitError(f"{name}: {failure}") from None
-    if max(abs(fit.mu - mu) / error, abs(z - z_again), abs(fit.mu_error / error - 1) / 2) > 0.05:
-        warn(
-            f"{name}: two minimisers disagree (mu = {fit.mu:.3g} ± {fit.mu_error:.3g} and "
-            f"{mu:.3g} ± {error:.3g}), so the likelihood is far from parabolic. Use toys"
-        )
+def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool) -> Measured:
+    """The fits are cabinetry's, and the limit the batched fitter's. Few events get toys."""
+    systematics = (entry for channel in channels for entry in channel.config.systematics)
+    session = Session(spec, of_weight=[s.name for s in systematics if s.type == "kappa"])
+    fit, z, kernel, y = session.fit(), session.signed_significance(), Kernel(spec), spec.observed
+    few, seed = session.minimiser.few, channels[0].config.seed
+    if not few:
+        _warn_if_unsettled(name, fit, z, estimate_one(kernel, y))
+    share = statistical_share(kernel, y)
+    limits = upper_limits(spec, expectation(kernel, 0.0)[0] if asimov else y, seed=seed)
+    tail, method = None, ASYMPTOTIC
+    if few and (name == CONTINUOUS or not asimov):
+        tail = few_event_significance(spec, z, seed)
+    elif name == CONTINUOUS and CALIBRATED_RANGE[0] <= z <= CALIBRATED_RANGE[1]:
+        tail = calibrate(weighted_background(channels), kernel, z, seed)
+    # Toys of the sidebands' events know no heavier weight than theirs, so they may only lower Z.
+    if (
+        tail
+        and not asimov
+        and (few or z - tail.significance > channels[0].config.checks.asymptotics)
+    ):
+        z, method = tail.significance, TOYS
+    assert fit.n_signal is not None and fit.n_signal_error is not None
+    events = expected_yield(channels)
     return Measured(
-        n_signal=fit.mu * events,
-        n_signal_error=fit.mu_error * events,
-        n_signal_error_stat=fit.mu_error * events * share,
-        n_signal_error_syst=fit.mu_error * events * np.sqrt(1 - share**2),
+        n_signal=fit.n_signal,
+        n_signal_error=fit.n_signal_error,
+        n_signal_error_stat=fit.n_signal_error * share,
+        n_signal_error_syst=fit.n_signal_error * np.sqrt(1 - share**2),
         mu=fit.mu,
         significance=max(z, 0.0),
-        limit=(band[2] if asimov else limit) * events,
-        limit_band=band * events,
+        limit=(limits.band[2] if asimov else limits.observed) * events,
+        limit_band=limits.band * events,
+        n_signal_interval=fit.n_signal_interval,
+        significance_method=method,
+        limit_method=limits.method,
+        calibrated=tail,
     )
 
 
-def _with_calibration(measured: Measured, channels: Sequence[Channel], spec: Spec) -> Measured:
-    z, config = measured.significance, channels[0].config
-    if not _CALIBRATED_RANGE[0] <= z <= _CALIBRATED_RANGE[1]:
-        return measured
-    tail = calibrate(weighted_background(channels), Kernel(spec), z, config.seed)
-    if abs(tail.significance - z) > config.checks.asymptotics:
-        # Toys know no weight above the heaviest sideband event, so they may flatter.
+def _warn_if_unsettled(name: str, fit: Fit, z: float, again: Signed) -> None:
+    errors = 0.0 if fit.mu_interval else abs(fit.mu_error / again.error - 1) / 2
+    if max(abs(fit.mu - again.mu) / again.error, abs(z - again.z), errors) > 0.1:
         warn(
-            f"the asymptotic Z of {z:.2f} is worth {tail.significance:.2f} in toys; "
-            "quote the smaller"
+            f"{name}: two minimisers disagree (mu = {fit.mu:.3g} ± {fit.mu_error:.3g} and "
+            f"{again.mu:.3g} ± {again.error:.3g}). Use wider bins or a lower background order"
         )
-    return dataclasses.replace(measured, calibrated=tail)
 
 
 def _with_luminosity_factors(methods: dict[str, Measured]) -> dict[str, Measured]:
@@ -95,25 +102,38 @@ def _with_luminosity_factors(methods: dict[str, Measured]) -> dict[str, Measured
 
 
 def _fit_all(
-    channels: Sequence[Channel], *, observed: bool
+    channels: Sequence[Channel], failures: dict[str, str], *, observed: bool
 ) -> tuple[dict[str, Measured], dict[str, Spec]]:
+    """A method that fails is entered in `failures`, and keeps its unfitted workspace."""
     names, label = list(channels[0].methods), "Fitting the data" if observed else "Fitting"
     found, specs = {}, {}
     for index, name in enumerate(names):
         progress(label, index, len(names))
-        specs[name] = workspace(channels, name, observed=observed)
-        found[name] = measure(name, specs[name], expected_yield(channels), asimov=not observed)
-    found[CONTINUOUS] = _with_calibration(found[CONTINUOUS], channels, specs[CONTINUOUS])
+        specs[name] = unfitted(channels, name, observed=observed)
+        try:
+            specs[name] = anchored(specs[name])
+            found[name] = measure(name, channels, specs[name], asimov=not observed)
+        except FitError as error:
+            failures[name] = str(error)
+            warn(f"{name} has no {'observed' if observed else 'expected'} result: {error}")
     progress(label, len(names), len(names))
+    if not found and not channels[0].name:
+        raise FitError(f"no method could be fitted: {failures[names[0]]}")
     return _with_luminosity_factors(found), specs
 
 
 def compare(channels: Sequence[Channel]) -> Comparison:
-    expected, asimov = _fit_all(channels, observed=False)
-    observed, final = _fit_all(channels, observed=True) if channels[0].data else ({}, asimov)
+    failures: dict[str, str] = {}
+    expected, asimov = _fit_all(channels, failures, observed=False)
+    observed, final = (
+        _fit_all(channels, failures, observed=True) if channels[0].data else ({}, asimov)
+    )
     methods = {
         name: MethodResult(
-            expected[name], observed.get(name), None if channels[1:] else method.thresholds
+            expected.get(name),
+            observed.get(name),
+            None if channels[1:] else method.thresholds,
+            failures.get(name),
         )
         for name, method in channels[0].methods.items()
     }

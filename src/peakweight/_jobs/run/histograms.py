@@ -69,13 +69,14 @@ def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Dens
     ends = [
         np.quantile(x[x > 0] if log else x, [0.001, 0.9999 if log else 0.995])
         for x in (background[:200_000], signal[:200_000])
+        if (x > 0 if log else x == x).any()
     ]
     low, high = np.min(ends), np.max(ends)
     if np.isclose(low, high, atol=0):
         low, high = (low / 2, high * 2) if log else (low - 0.5, high + 0.5)
     edges = (np.geomspace if log else np.linspace)(low, high + 1e-9 * abs(high), _BINS + 1)
     b, s = np.histogram(background, edges)[0], np.histogram(signal, edges, weights=g)[0]
-    return Densities(edges, b / len(background), s / g.sum())
+    return Densities(edges, b / max(len(background), 1), s / g.sum())
 
 
 def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
@@ -86,7 +87,7 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
         shown = channel.data[name] if channel.data else channel.background.spectra(method)
         regions, mu = (
             {region.name: region for region in spec.regions},
-            observed.mu if observed else 1.0,
+            observed.mu if observed else float(channel.data is None),
         )
         spectra[name] = {
             own: _spectrum(regions[own], inputs.edges, data, hidden, mu)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
-from ..._base import InputError, collect_warnings, log, naming, warn
+from ..._base import FitError, InputError, collect_warnings, log, naming, warn
 from ..._config.load import Setup
 from ..._core.channel import Channel, expected_yield, freeze
 from ..._core.inputs import Given, load_inputs
 from ..._core.method import CONTINUOUS
 from ..._core.tuning import weight_figures
 from ..._events.collector import Cutflow
+from ..._inference.results import Impact
 from ..._inference.session import Session
 from ..._model.spec import Spec
 from ..._results.about import About
@@ -81,7 +82,7 @@ def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
         log.info("Checking the weight and the background")
         checks = channel_checks(channel, comparison)
         weight, families = _weight_summary(channel), family_table(channel)
-        ranking = Session(comparison.final[CONTINUOUS]).ranking().parameters
+        ranking = _ranking(comparison)
         findings = Findings(
             channel.signal.events, comparison.methods, weight, families, ranking, checks
         )
@@ -99,7 +100,7 @@ def _combined(
     own = {name: outcome.results.findings for name, outcome in alone.items()}
     comparison = compare(channels)
     checks = combined_checks(channels, comparison, own)
-    ranking = Session(comparison.final[CONTINUOUS]).ranking().parameters
+    ranking = _ranking(comparison)
     findings = Findings(expected_yield(channels), comparison.methods, None, [], ranking, checks)
     return _outcome(RunResults(about, findings, own, []), channels, comparison, alone, setup)
 
@@ -114,6 +115,14 @@ def _outcome(
     plain = {name: plain_form(spec) for name, spec in comparison.final.items()}
     views = [view_of(channel, comparison) for channel in channels]
     return Outcome(results, comparison.final, plain, views, alone, setup)
+
+
+def _ranking(comparison: Comparison) -> dict[str, Impact]:
+    try:
+        return Session(comparison.final[CONTINUOUS]).ranking().parameters
+    except FitError as error:
+        warn(f"the nuisance parameters are not ranked: {error}")
+        return {}
 
 
 def _weight_summary(channel: Channel) -> WeightSummary:

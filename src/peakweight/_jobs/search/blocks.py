@@ -80,18 +80,18 @@ def train_block(morphing: Morphing, masses: Array, estimator: Any) -> Block:
     from_data = config.weight.reference == "sidebands" and config.weight.method != "expression"
     outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high) | (not from_data)
     with naming(inputs.name):
-        if outside.sum() < 50:
-            raise InputError(
-                f"search: only {outside.sum()} events lie outside mass.window and {low:.4g} to "
-                f"{high:.4g} to learn from. Raise search.blocks, or widen mass.range"
-            )
         ratio, modeller = learn(
             inputs, inputs.sidebands[outside], morphing.training_events(centre), estimator
         )
         signals = [Signal.of(point, ratio) for point in inputs.signals]
-        reference, signal = modeller.background.sidebands[outside], morphing.at(centre, signals)
+        reference, signal = modeller.background.sidebands, morphing.at(centre, signals)
+        reference = reference[outside] if outside.any() else reference
         continuous, _ = continuous_method(modeller, signal, reference, scan=False)
-        methods = [UNWEIGHTED, categories(reference, config.search.categories), continuous]
+        methods = [
+            UNWEIGHTED,
+            categories(reference, signal.nominal, config.search.categories),
+            continuous,
+        ]
         channel = Channel.of(inputs, ratio, modeller, signal, methods)
     summary = BlockSummary(
         (first, last), (low, high) if from_data else None, channel.transform.alpha

@@ -12,12 +12,15 @@ from ..._base import Array, FitError, warn
 from ..._core.channel import Channel, expected_yield, workspace
 from ..._core.method import CONTINUOUS
 from ..._inference.batched import estimate_one, expectation
-from ..._inference.exclusion import Exclusion
+from ..._inference.regime import ASYMPTOTIC, TOYS, events_are_few
 from ..._model.kernel import Kernel
-from ..._model.pdf import warn_of_negative_bins
 from ..._model.spec import Spec
 from ..._results.search import Curves, Excess
+from ..._toys.discovery import few_event_significance
 from ..._toys.elsewhere import Trials
+from ..._toys.limits import upper_limits
+
+_WORTH_CALIBRATING = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,28 +29,43 @@ class _Point:
 
     expected_significance: float | None = None
     expected_limit: Array | None = None
+    limit_method: str | None = None
     n_signal: float | None = None
     n_signal_error: float | None = None
     local_significance: float | None = None
     p0: float | None = None
     observed_limit: float | None = None
     cls: float | None = None
+    significance_method: str | None = None
 
 
 def _test(channels: Sequence[Channel], method: str) -> tuple[_Point, Spec]:
     spec, events = workspace(channels, method, observed=False), expected_yield(channels)
     kernel = Kernel(spec)
     expected = estimate_one(kernel, spec.observed).z
+    seed = channels[0].config.seed
     if channels[0].data is None:
-        band = Exclusion(kernel, expectation(kernel, 0.0)[0]).limits()[1]
-        return _Point(expected, band * events), spec
+        limits = upper_limits(spec, expectation(kernel, 0.0)[0], seed=seed)
+        return _Point(expected, limits.band * events, limits.method), spec
     spec = workspace(channels, method, observed=True)
-    warn_of_negative_bins(spec)
     kernel, y = Kernel(spec), spec.observed
-    (mu, error, z), exclusion = estimate_one(kernel, y), Exclusion(kernel, y)
-    limit, band = exclusion.limits()
-    found = mu * events, error * events, z, special.ndtr(-z), limit * events, exclusion.cls(1.0)
-    return _Point(expected, band * events, *found), spec
+    (mu, error, z), limits = estimate_one(kernel, y), upper_limits(spec, y, seed=seed)
+    how = ASYMPTOTIC
+    if (
+        z > _WORTH_CALIBRATING
+        and events_are_few(kernel, y)
+        and (tail := few_event_significance(spec, z, seed))
+    ):
+        z, how = tail.significance, TOYS
+    found = (
+        mu * events,
+        error * events,
+        z,
+        special.ndtr(-z),
+        limits.observed * events,
+        limits.cls_at_one,
+    )
+    return _Point(expected, limits.band * events, limits.method, *found, how), spec
 
 
 def _largest_excess(masses: Sequence[float], points: Sequence[_Point], trials: Trials) -> Excess:
@@ -97,8 +115,10 @@ class Recorder:
         found, fields = {}, [field.name for field in dataclasses.fields(_Point)]
         for method, points in self._points.items():
             if all(point.expected_significance is None for point in points):
-                raise FitError(f"{method}: the fit failed at every mass")
-            known = fields if self.trials else fields[:2]
+                if method == CONTINUOUS:
+                    raise FitError(f"{method}: the fit failed at every mass")
+                continue
+            known = fields if self.trials else fields[:3]
             best = (
                 _largest_excess(self._masses, points, self.trials[method]) if self.trials else None
             )

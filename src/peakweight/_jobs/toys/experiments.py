@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base import InputError, naming
+from ..._base import Array, InputError, naming
 from ..._core.channel import Channel, expected_yield
 from ..._core.ensemble import background_pool, cell_count, cells_of, readout
 from ..._core.strata import Strata
@@ -47,6 +47,24 @@ def _marks(experiment: Experiment) -> dict[str, list[bool | int | float]]:
         sums = mean.sum(), variance.sum(), mean @ np.arange(len(mean))
         found[name] = [kernel.gaussian, len(kernel.names), *map(float, sums)]
     return found
+
+
+def _fingerprint(pool: EventPool, readouts: dict[str, Readout]) -> list[float]:
+    """Sums that change with any part of the generator or of a fit, but not with rounding."""
+
+    def projected(values: Array) -> float:
+        return float(np.abs(values).ravel() @ (2 + np.cos(np.arange(values.size) ** 1.5)))
+
+    by_group = (np.bincount(pool.group, pool.share * x) for x in (pool.w, pool.w**2, pool.cell))
+    found = [*map(projected, pool.spectra), *map(projected, by_group)]
+    for kernel in (own.kernel for own in readouts.values()):
+        found += projected(kernel.scale), projected(kernel.scale + kernel.shift)
+        for step in (-0.7, 0.7):
+            found += map(
+                projected,
+                (*kernel.moments(kernel.inits + step), *kernel.jacobian(kernel.inits + step)),
+            )
+    return [value + 1e-3 for value in found]  # so that a zero's rounding does not count
 
 
 def controlled_experiment(generator: str, likelihood: str) -> tuple[Experiment, Study]:
@@ -120,5 +138,11 @@ def paired_experiment(
     about = title, any(c.config.synthetic for c in channels), False, generator, injected
     family = family or ", ".join(dict.fromkeys(c.background.function.family for c in channels))
     return experiment, Study(
-        list(specs), experiment.chunk, _marks(experiment), *about, _prefit_gains(specs), family
+        list(specs),
+        experiment.chunk,
+        _marks(experiment),
+        *about,
+        _prefit_gains(specs),
+        family,
+        _fingerprint(pool, readouts),
     )

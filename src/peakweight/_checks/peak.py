@@ -1,0 +1,61 @@
+"""Does the fit describe the data under the peak?"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .._base import Array
+from .._inference.newton import fit_one
+from .._inference.regime import signal_and_background
+from .._model.kernel import Kernel
+from .._spectra.grouping import groups_of
+from .verdict import Check, untested, verdict
+
+_FEWEST_EVENTS, _FEWEST_GROUPS = 15.0, 3
+
+
+def _score_test(probes: Array, fitted: Array, residuals: Array) -> float:
+    """The p-value of the residuals along the columns of `probes`, beyond those of `fitted`."""
+    probes = probes / np.linalg.norm(probes, axis=0).clip(1e-300)
+    probes = probes - fitted @ np.linalg.lstsq(fitted, probes, rcond=None)[0]
+    directions, sizes, _ = np.linalg.svd(probes, full_matrices=False)
+    pulls = residuals @ directions[:, sizes > 1e-3]
+    return float(special.chdtrc(len(pulls), pulls @ pulls)) if len(pulls) else 1.0
+
+
+def peak_fit(kernel: Kernel, y: Array, noise: Array, window: Array, threshold: float) -> Check:
+    """Two score tests: for a shift or a change of width, and for any misfit in the `window`'s bins.
+
+    `noise` is the simulation's variance of the signal at mu = 1.
+    """
+    pars = fit_one(kernel, y).pars[:, 0]
+    (mean, variance), signal = kernel.moments(pars), signal_and_background(kernel, pars)[0][0]
+    merge = groups_of(mean.clip(0) ** 2 / variance.clip(1e-300), _FEWEST_EVENTS)
+    inside = merge @ window > 0
+    if inside.sum() < _FEWEST_GROUPS:
+        return untested(threshold, "the window holds too few effective events.")
+    mean, variance, y = merge @ mean, merge @ variance, merge @ y
+    # The deviance's root, which is near a Gaussian where (y - mean) / sigma is skewed.
+    pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean) * mean / variance)
+    spread = np.sqrt(variance + pars[kernel.poi] ** 2 * (merge @ noise))
+    held = np.eye(len(pars))[kernel.constrained]
+    residuals = np.r_[pulls * np.sqrt(variance) / spread, held @ (kernel.auxdata - pars)]
+    fitted = np.vstack([merge @ kernel.jacobian(pars).T / spread[:, None], held])[:, ~kernel.fixed]
+    fitted = fitted / np.linalg.norm(fitted, axis=0).clip(1e-300)
+    slope = np.gradient(signal)
+    shapes = merge @ np.c_[slope, np.gradient(slope)] / spread[:, None]
+    p_shape, p_any = (
+        _score_test(np.pad(probes, [(0, len(held)), (0, 0)]), fitted, residuals)
+        for probes in (shapes, np.eye(len(y))[:, inside])
+    )
+    p = min(2 * min(p_shape, p_any), 1.0)
+    finding = (
+        f"Under the peak, the fit has p = {p_shape:.2g} against a shift or another width, and "
+        f"p = {p_any:.2g} against any other shape."
+    )
+    remedy = (
+        "The yield is biased if the simulated peak is off: correct it, or add mass_scale and "
+        "mass_resolution systematics."
+    )
+    return verdict(p >= threshold, p, threshold, finding, remedy)
