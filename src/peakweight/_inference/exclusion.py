@@ -31,16 +31,18 @@ class Exclusion:
             np.sqrt(covariance(kernel, y, free.pars[:, 0], kernel.fixed)[kernel.poi, kernel.poi])
         )
         self._least = free.nll[0] if self._mu > 0 else self._null.nll[0]
+        self._best = free.pars
         self._asimov = kernel.moments(self._null.pars[:, 0])[0]
         self._asimov_aux = np.where(kernel.constrained[:, None], self._null.pars, 0.0)
 
-    def _profile(self, y: Array, mu: Array, aux: Array | None) -> Array:
+    def _profile(self, y: Array, mu: Array, aux: Array | None, start: Array) -> Array:
         counts = self._kernel.counts(np.repeat(y[:, None], len(mu), axis=1))
-        return minimise(self._kernel, counts, aux=aux, start=self._null.pars, poi=mu).checked().nll
+        return minimise(self._kernel, counts, aux=aux, start=start, poi=mu).checked().nll
 
     def _roots(self, mu: Array) -> tuple[Array, Array]:
-        q = 2 * (self._profile(self._y, mu, None) - self._least) * (mu > self._mu)
-        asimov = self._profile(self._asimov, np.append(0.0, mu), self._asimov_aux)
+        profiled = self._profile(self._y, np.maximum(mu, self._mu), None, self._best)
+        q = 2 * (profiled - self._least) * (mu > self._mu)
+        asimov = self._profile(self._asimov, np.append(0.0, mu), self._asimov_aux, self._null.pars)
         return np.sqrt(q.clip(0)), np.sqrt(2 * (asimov[1:] - asimov[0]).clip(0))
 
     def cls(self, mu: float) -> float:

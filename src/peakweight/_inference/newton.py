@@ -55,6 +55,16 @@ def _solve(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Ar
     return sides[0] * unit, sides[1, poi] * unit[poi] ** 2
 
 
+def _along_logarithms(start: Array, end: Array, amplitude: Array) -> Array:
+    """The same step, taken in the logarithm of each function's normalisation.
+
+    That straightens the valley between it and the shape, which a sparse fit may follow far.
+    """
+    relative = end / start - 1
+    bent = start * np.exp(relative.clip(-20, 4)) * np.maximum(relative - 3, 1)
+    return np.where(amplitude & (start > 0), bent, end)
+
+
 def minimise(kernel: Kernel, counts: Array, **options: Any) -> Minima:
     """Fit each dataset in `counts` (from `kernel.counts`), with the options of `_descend`."""
     found = _descend(kernel, counts, **options)
@@ -105,7 +115,12 @@ def _descend(
     with np.errstate(all="ignore"):
         for _ in range(_MAX_STEPS):
             tried, reach = step[:, active], length[active]
-            trial = np.clip(pars[:, active] + reach * tried, low, high)
+            trial = pars[:, active] + reach * tried
+            if thin.any():
+                trial = _along_logarithms(
+                    pars[:, active], trial, kernel.amplitudes[:, None] & thin[active]
+                )
+            trial = np.clip(trial, low, high)
             value, gradient, hessian = kernel.objective(trial, n, aux[:, active], slopes=True)
             pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
             newton, spread = _solve(hessian, gradient, free[:, None] & ~pinned, kernel.poi)

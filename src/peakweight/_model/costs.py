@@ -12,9 +12,9 @@ import numpy as np
 
 from .._base import Array
 
-# A rate below this is unphysical.
-FLOOR = 1e-30
-# A steep but finite wall below FLOOR lets a minimiser walk back.
+# Added to a rate that comes near it, so that no event is impossible.
+FLOOR = 1e-12
+# A steep but finite wall below zero lets a minimiser walk back.
 WALL = 1e4
 # A dataset with a count below this is thin: its own curvature is too noisy to use.
 THIN = 0.5
@@ -50,10 +50,10 @@ def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Arra
         k, count = stretch(n, anchor), np.abs(n)
         rate, n = (rate - n) * k + count, count
     cost = (rate - n).sum(axis=(0, 1))
-    below = np.minimum(rate, 0) if rate.min() < FLOOR else None
+    below = np.minimum(rate, 0) if rate.min() < 1e9 * FLOOR else None
     if below is not None:
         cost += WALL / 2 * (below**2).sum(axis=(0, 1))
-        rate = np.maximum(rate, FLOOR)
+        rate = np.maximum(rate, 0) + FLOOR
     ratio = n / rate
     cost += np.einsum("rjt,rjt->t", n, logs := np.log(ratio + 1e-300 if sparse else ratio))
     if not slopes:

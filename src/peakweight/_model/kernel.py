@@ -34,6 +34,7 @@ class Kernel:
 
     `names`, `inits`, `bounds`, `fixed`, `constrained` and `auxdata` have an entry per parameter,
     and `poi` is an index into them. `scale` and `shift` are s_j and c_j, in pyhf's order of bins.
+    `amplitudes` marks the factors that multiply an exponential.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -60,6 +61,9 @@ class Kernel:
             ],
             bool,
         )
+        curved = (s for s in spec.samples if any(m.link == "log" for m in s.of_type(Shape)))
+        norms = {m.name for sample in curved for m in sample.of_type(NormFactor)}
+        self.amplitudes = np.isin(self.names, list(norms - {measurement.poi}))
         self.scale, self.shift, anchor = np.hstack(
             [(region.scale, region.shift, region.anchor_count) for region in regions]
         )

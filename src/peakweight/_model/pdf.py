@@ -77,7 +77,7 @@ class _Spectrum:
         n = (value + self._shift) / self._scale
         count = lib.abs(n)
         mean = (rate - n) * stretch(n, self._anchor) + count
-        ratio = self._above(mean, FLOOR) / lib.where(n != 0, count, 0 * n + 1)
+        ratio = (self._above(mean, 0.0) + FLOOR) / lib.where(n != 0, count, 0 * n + 1)
         wall = WALL / 2 * self._above(-mean, 0.0) ** 2
         poisson = mean - count - count * lib.log(ratio) + wall
         saturated = lib.where(n > self._anchor / 2, n, 0 * n + self._anchor / 2)
@@ -200,10 +200,13 @@ def model_of(spec: Spec) -> pyhf.Model:
 
 
 def warn_of_negative_bins(spec: Spec) -> None:
-    """Where y + c < 0, a Poisson form cannot be taken at its word."""
-    poisson = (r for r in spec.regions if r.weighting and not r.is_gaussian)
-    if count := sum(int(np.sum(r.y + r.shift < -1e-9)) for r in poisson):
+    """Where y + c < 0, a Poisson form cannot be taken at its word. That matters under the peak."""
+    count = 0
+    for region in (r for r in spec.regions if r.weighting and not r.is_gaussian):
+        signal = sum((s.mean for s in region.samples if s.has(spec.measurement.poi)), 0 * region.y)
+        count += int(np.sum((region.y + region.shift < -1e-9) & (signal >= 0.1 * signal.max())))
+    if count:
         warn(
-            f"{count} bins hold so few effective events that the shifted count is negative, which "
-            "weakens the asymptotic formulae. Use wider bins, a tempered or log weight, or toys"
+            f"{count} bins of the peak hold so few effective events that the shifted count is "
+            "negative, which weakens the asymptotic formulae. Use wider bins, or a log weight"
         )
