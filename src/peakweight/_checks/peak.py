@@ -37,7 +37,7 @@ def peak_fit(kernel: Kernel, y: Array, noise: Array, window: Array, threshold: f
         return untested(threshold, "the window holds too few effective events.")
     mean, variance, y = merge @ mean, merge @ variance, merge @ y
     # The deviance's root, which is near a Gaussian where (y - mean) / sigma is skewed.
-    pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean) * mean / variance)
+    pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean).clip(0) * mean / variance)
     spread = np.sqrt(variance + pars[kernel.poi] ** 2 * (merge @ noise))
     held = np.eye(len(pars))[kernel.constrained]
     residuals = np.r_[pulls * np.sqrt(variance) / spread, held @ (kernel.auxdata - pars)]

@@ -23,6 +23,8 @@ from .results import Estimate, Fit, Impact, Ranking, Scan, Significance
 
 # Past this, cabinetry's p-value underflows and its significance comes out infinite.
 _LARGEST_Z = 35.0
+# A signal of so many events is absent 32% of the time.
+_SELDOM_ABSENT = 1.15
 
 
 class Session:
@@ -98,7 +100,9 @@ class Session:
         if not found.converged[0] or (ends := profile_interval(own.kernel, own.y, found)) is None:
             return None
         low, high = np.clip(ends, own.bounds.pairs[self.require_poi()][0], None)
-        return float(low), float(high)
+        # With no event seen, the likelihood's own interval ends at half an event, and undercovers.
+        events = self.spec.events_per_mu
+        return float(low), float(max(high, _SELDOM_ABSENT / events) if own.few and events else high)
 
     def _with_minos(self, raw: Any, names: Sequence[str]) -> Any:
         """Where the kernel fitted, the same intervals from its profiles."""

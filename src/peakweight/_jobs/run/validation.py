@@ -143,7 +143,7 @@ def _asymptotics(channel: Channel, comparison: Comparison) -> Check:
     # Between evidence and discovery is where the formulae have to hold.
     z, tail = float(np.clip(expected.significance, 3, 5)), expected.calibrated
     if tail is None or few or z != expected.significance:
-        tail = calibrate(weighted_background([channel]), Kernel(spec), z, config.seed, quick=few)
+        tail = calibrate(weighted_background([channel]), Kernel(spec), z, config.seed, quick=True)
     return weights.asymptotics(tail, config.checks.asymptotics)
 
 
