@@ -95,7 +95,8 @@ class Fitter:
         good = free.converged & null.converged & (gain > -1e-2) & np.isfinite(free.poi_error)
         z = np.sign(mu) * np.sqrt(2 * np.maximum(gain, 0))
         # Near zero the root magnifies rounding, while mu over its error is exact to first order.
-        z = np.where(np.abs(gain) < 1e-3, mu / free.poi_error, z) if not kernel.gaussian else z
+        if not kernel.gaussian:  # a fit that rests on `lowest` has no error
+            z = np.where((np.abs(gain) < 1e-3) & (free.poi_error > 0), mu / free.poi_error, z)
         return np.where(good, [mu, free.poi_error, z], np.nan)
 
     def __call__(self, y: Array, aux: Array) -> Estimates:
