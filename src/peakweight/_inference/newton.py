@@ -14,6 +14,8 @@ from .._model.kernel import Kernel
 _MAX_STEPS = 300
 # In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
 _THIN_TOLERANCE = 1e-6
+# And a gross misfit, such as that of a large peak without its signal, is known to this share.
+_RELATIVE_TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +129,8 @@ def _descend(
             gain = -(gradient * newton).sum(axis=0) / 2
             # The slack is the rounding in a sum of very large counts.
             better = value <= nll[active] + np.where(thin[active], 0, 1e-6)
-            near = better & (np.abs(gain) < enough[active])
+            slack = _RELATIVE_TOLERANCE * value * thin[active] * (value > 1e3)
+            near = better & (np.abs(gain) < enough[active] + slack)
             # Nor is there more to gain where even a tiny step goes uphill, as it does at a kink.
             done = near | (~better & (reach < 1e-7) & np.isfinite(nll[active]) & thin[active])
             # Gauss-Newton leaves out the bend of an interpolation, and so can overshoot for ever.
