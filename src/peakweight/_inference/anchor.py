@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import Array, warn
 from .._model.kernel import Kernel
-from .._model.spec import NormFactor, PyhfOnly, Region, Sample, Shape, Spec
+from .._model.spec import SHIFTED_POISSON, NormFactor, PyhfOnly, Region, Sample, Shape, Spec
 from .newton import fit_one
 
 _ROUNDS, _UNDAMPED = 40, 8
@@ -23,9 +23,18 @@ def _lean(sample: Sample) -> Sample:
     return dataclasses.replace(sample, modifiers=modifiers)
 
 
+def _as_poisson(region: Region) -> Region:
+    weighting = region.weighting and dataclasses.replace(
+        region.weighting, likelihood=SHIFTED_POISSON
+    )
+    return dataclasses.replace(region, weighting=weighting)
+
+
 def _best_fit(spec: Spec) -> tuple[dict[str, float], float]:
     """The fitted parameters by name, and the error of mu."""
-    regions = (dataclasses.replace(r, samples=tuple(map(_lean, r.samples))) for r in spec.regions)
+    regions = [dataclasses.replace(r, samples=tuple(map(_lean, r.samples))) for r in spec.regions]
+    if not all(region.is_gaussian for region in regions):  # the kernel takes one likelihood
+        regions = list(map(_as_poisson, regions))
     kernel = Kernel(Spec(tuple(regions), spec.measurements))
     fit = fit_one(kernel, spec.observed)
     return dict(zip(kernel.names, fit.pars[:, 0].tolist(), strict=True)), float(fit.poi_error[0])
