@@ -127,10 +127,12 @@ def test_simulated_backgrounds_beside_a_function():
     more = events(rng, 3000, True, peak=80)
     data = pw.Moments(EDGES).fill(DATA.m, DATA.r**0.5).fill(more.m, more.r**0.5)
     signal = pw.Moments(EDGES).fill(SIGNAL.m, SIGNAL.r**0.5)
-    fits = [
-        pw.fit(pw.build_workspace(data, signal, background=b, **OPTIONS), goodness_of_fit=True)
-        for b in ({"peak": template, "rest": pw.Smooth()}, pw.Smooth())
-    ]
+    both = pw.build_workspace(
+        data, signal, background={"peak": template, "rest": pw.Smooth()}, **OPTIONS
+    )
+    with pytest.warns(pw.PeakweightWarning, match="poor fit to the sidebands"):
+        alone = pw.build_workspace(data, signal, **OPTIONS)
+    fits = [pw.fit(workspace, goodness_of_fit=True) for workspace in (both, alone)]
     assert abs(fits[0].n_signal - 400) < 2.5 * fits[0].n_signal_error
     assert fits[0].goodness_of_fit > 0.01 > fits[1].goodness_of_fit
 
@@ -202,3 +204,8 @@ def test_a_shape_that_cannot_fit_the_signal_is_reported():
     twin = np.diff(0.6 * stats.norm.cdf(EDGES, 85, 1) + 0.4 * stats.norm.cdf(EDGES, 95, 1))
     with pytest.warns(pw.PeakweightWarning, match="fits the signal poorly"):
         smoothed(Templates(twin, twin, 0 * twin), EDGES, "dscb")
+
+
+def test_masked_events_and_the_upper_edge_are_left_out():
+    mass = np.ma.array([80.0, 90.0, 109.9, 110.0], mask=[False, True, False, False])
+    assert pw.Moments(EDGES).fill(mass).count.values().sum() == 2

@@ -76,16 +76,18 @@ def _spectrum(data: Any, signal: Any) -> tuple[Array, Array, Array]:
 
 
 def _simulated_sample(
-    name: str, channel: str, given: Simulated, edges: Array, signal: Array
+    name: str, channel: str, given: Simulated, edges: Array, data: Spectrum, signal: Array
 ) -> Sample:
     template, gaps = without_gaps(Templates.of(_moments(given.moments, name, edges)))
     events = float(given.moments.count.values().sum() if given.events is None else given.events)
     if gaps.all():
         raise InputError(f"{name}: no bin of it has a positive sum of weights")
-    if under := np.count_nonzero(gaps & (signal > 0.05 * signal.max())):
+    peak = signal > 0.05 * signal.max()
+    # The filled bins matter once their guess is a tenth of the data's error under the peak.
+    if (events * template.t1[gaps & peak].sum()) ** 2 > 0.01 * data.q[peak].sum() / peak.sum():
         warn(
-            f"{name}: {under} bins under the peak are empty or negative, and get one simulated "
-            "event with its error. Simulate more, or use wider bins"
+            f"{name}: {np.sum(gaps & peak)} bins under the peak are empty or negative, and get one "
+            "simulated event with its error. Simulate more, or use wider bins"
         )
     mean, variance, noise = (
         events * template.t1,
@@ -111,7 +113,9 @@ def _backgrounds(
     templates = {key: value for key, value in named.items() if isinstance(value, Simulated)}
     if len(functions) > 1 or not 0 < len(named) == len(functions) + len(templates):
         raise InputError("background: give Simulated(moments) templates and at most one Smooth()")
-    samples = [_simulated_sample(key, channel, t, edges, signal) for key, t in templates.items()]
+    samples = [
+        _simulated_sample(key, channel, t, edges, data, signal) for key, t in templates.items()
+    ]
     for key, function in functions.items():
         if window is None or not edges[0] <= window[0] < window[1] <= edges[-1]:
             raise InputError("window: a background function needs one, inside the bin edges")
