@@ -14,7 +14,7 @@ from peakweight._core.modeller import Modeller
 from peakweight._core.scored import Scored
 from peakweight._core.signal import Signal
 from peakweight._inference.anchor import anchored
-from peakweight._jobs.run import comparison
+from peakweight._inference.session import Session
 from peakweight._model.assemble import assemble
 from peakweight._spectra.background import sideband_bins
 from peakweight._toys.controlled import Controlled, ratio_law
@@ -71,12 +71,12 @@ def test_asimov_table(regime, name):
     elif name == "cut":
         method = partitions.best_cut(modeller, signal)
     elif isinstance(name, int):
-        method = partitions.categories(sidebands, name)
+        method = partitions.categories(sidebands, signal.nominal, name)
     else:
         method = tuning.continuous_method(modeller, signal, sidebands, scan=False)[0]
     spec = anchored(assemble(modeller.regions(method, signal, bare=True)))
-    found = comparison.measure(method.name, spec, model.signal, asimov=True)
+    found = (session := Session(spec)).fit()
     assert found.n_signal == pytest.approx(model.signal, rel=1e-3)
-    assert (found.significance, found.n_signal_error) == pytest.approx(
+    assert (session.signed_significance(), found.n_signal_error) == pytest.approx(
         TABLE[name][regime], rel=5e-3
     )

@@ -100,7 +100,7 @@ def test_three_times_the_signal_in_one_channel_fails_the_compatibility():
         for own in results["channels"].values()
         for fit in [own["methods"]["continuous"]["observed"]]
     )
-    assert not check["passed"]
+    assert check["passed"] is False
     assert list(check["details"]["mu"].values()) == pytest.approx([a, b], rel=0.02)
     assert check["details"]["chi_squared"] == pytest.approx((a - b) ** 2 / (da**2 + db**2), rel=0.3)
 

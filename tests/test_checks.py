@@ -23,7 +23,7 @@ def checks(tables=GIVEN, **changes):
 
 def test_a_sound_analysis_passes_them_all():
     found = checks({**GIVEN, "control": events(np.random.default_rng(5), 100_000)})
-    assert len(found) == 10
+    assert len(found) == 11
     assert [name for name, check in found.items() if not check["passed"]] == []
 
 
@@ -43,8 +43,8 @@ def test_only_a_control_sample_sees_a_bump_in_the_window():
     tables = {**GIVEN, "control": events(np.random.default_rng(5), 100_000)}
     found = checks(tables, weight=expression("r**0.5 * (1 + 0.1 * exp(-(m - 91.2)**2 / 4.5))"))
     assert found["sculpting"]["passed"]
-    assert not found["sculpting_control"]["passed"]
-    assert not found["spurious_signal"]["passed"]
+    assert found["sculpting_control"]["passed"] is False
+    assert found["spurious_signal"]["passed"] is False
 
 
 def test_smooth_slopes_are_flagged_at_about_the_nominal_rate():
@@ -63,8 +63,8 @@ def test_too_stiff_a_background_fails_and_its_bias_can_be_carried():
     broad = events(rng, 15_000).assign(m=rng.normal(90, 9, 15_000))
     tables = {**GIVEN, "data": pd.concat([GIVEN["data"], broad])}
     stiff = checks(tables, background={"order": 1})
-    assert not stiff["background_fit"]["passed"]
-    assert not stiff["spurious_signal"]["passed"]
+    assert stiff["background_fit"]["passed"] is False
+    assert stiff["spurious_signal"]["passed"] is False
     settings = config(signal=SIGNAL, background={"order": 1, "spurious_nuisance": True})
     carried = run(settings, **tables).results
     largest = max(
@@ -78,22 +78,36 @@ def test_too_stiff_a_background_fails_and_its_bias_can_be_carried():
 
 def test_signal_in_the_sidebands_fails_the_injection():
     mass = {**config()["mass"], "window": [90, 92]}
-    assert not checks(mass=mass, background={"order": 2, "shape": "fixed"})["injection"]["passed"]
+    assert (
+        checks(mass=mass, background={"order": 2, "shape": "fixed"})["injection"]["passed"] is False
+    )
 
 
 def test_a_wild_weight_fails_the_tail_checks_and_the_asymptotics():
     found = checks(samples(1, 5000, 50), weight=expression("r", alpha=1.5), background={"order": 1})
-    assert not any(
-        found[name]["passed"] for name in ("weight_tail", "largest_event", "asymptotics")
+    assert all(
+        found[name]["passed"] is False for name in ("weight_tail", "largest_event", "asymptotics")
     )
 
 
 def test_a_variable_that_follows_the_mass_fails_the_correlations():
     found = checks(define={"pt": "x1 + m / 15"}, weight={"variables": ["pt", "x2"]})
-    assert not found["correlations"]["passed"]
+    assert found["correlations"]["passed"] is False
 
 
 def test_a_mismodelled_kappa_fails_the_agreement():
     rng = np.random.default_rng(3)
     dull = events(rng, 1500).assign(m=rng.normal(91.2, 1.5, 1500))  # a peak with background's x
-    assert not checks({**GIVEN, "data": pd.concat([GIVEN["data"], dull])})["agreement"]["passed"]
+    assert (
+        checks({**GIVEN, "data": pd.concat([GIVEN["data"], dull])})["agreement"]["passed"] is False
+    )
+
+
+def test_a_simulated_peak_that_is_too_narrow_fails_the_fit_under_the_peak():
+    given = samples(1, 20_000, 3000)
+    narrow = given["signal"].assign(m=91.2 + 0.7 * (given["signal"].m - 91.2))
+    found = (
+        checks({**given, "signal": signal}, signal={"expected_yield": 3000})["peak_fit"]["passed"]
+        for signal in (given["signal"], narrow)
+    )
+    assert list(found) == [True, False]

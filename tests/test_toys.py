@@ -192,3 +192,11 @@ def test_the_calibrated_p_value_is_the_brute_force_one(model):
     )
     far = calibrate(law, kernel, 5.0, 1)
     assert far.p_value_error < 0.1 * far.p_value
+
+
+def test_toys_resume_only_if_their_model_is_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr("peakweight._report.outputs.save_figures", lambda *_: None)
+    toys(10, tmp_path)
+    wider = GIVEN["signal"].assign(m=91.2 + 1.05 * (GIVEN["signal"].m - 91.2))
+    with quietly(), pytest.raises(pw.InputError, match="different study"):
+        pw.toys(SETTINGS, 10, tmp_path, data=GIVEN["data"], signal=wider)

@@ -224,3 +224,26 @@ def test_data_are_drawn_with_the_root_of_q():
     assert [(bar[1, 1] - bar[0, 1]) / 2 for bar in bars] == pytest.approx(
         np.sqrt(NATIVE["observations"][0]["sumw2"])
     )
+
+
+def test_renamed_channels_keep_their_own_backgrounds():
+    parts = {"early": workspace(1, 5000), "late": workspace(2, 100_000)}
+    renamed = (part.rename(channels={"weighted": name}) for name, part in parts.items())
+    z = [pw.significance(part).observed_significance for part in parts.values()]
+    whole = pw.Workspace.combine(*renamed)
+    assert sum("background_norm" in name for name, _ in whole.modifiers) == 2
+    assert pw.significance(whole).observed_significance == pytest.approx(np.hypot(*z), rel=0.02)
+
+
+def test_an_export_stays_blind(tmp_path):
+    for unblind in (True, False):
+        pw.Workspace(pw.to_histfactory(workspace(unblind=unblind))).save(tmp_path / "plain.json")
+        assert ("blind" in cli("fit", tmp_path / "plain.json").stderr) != unblind
+
+
+def test_the_yield_counts_every_factor_on_the_signal():
+    twice = [{"name": "k", "type": "normfactor", "data": None}]
+    spec = workspace(signal_modifiers=twice)
+    settings = spec["measurements"][0]["config"]["parameters"]
+    settings.append({"name": "k", "inits": [2.0], "fixed": True})
+    assert pw.fit(spec).n_signal == pytest.approx(pw.fit(workspace()).n_signal, rel=0.01)

@@ -1,0 +1,134 @@
+"""Few events, steep spectra and small simulations, against exact Poisson results. All synthetic."""
+
+import runpy
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from support import EDGES, ROOT, config, events, quietly, run, samples
+
+import peakweight as pw
+from peakweight._base import FitError
+from peakweight._jobs.run import comparison
+from peakweight._spectra.background import Smooth, fit_background, sideband_bins
+
+pytestmark = pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
+
+
+def counting(observed, background):
+    """One bin, whose mu is the number of signal events."""
+    mu = {"name": "mu", "type": "normfactor", "data": None}
+    parts = [
+        {"name": "signal", "data": [1.0], "modifiers": [mu]},
+        {"name": "background", "data": [background], "modifiers": []},
+    ]
+    return {
+        "version": "1.0.0",
+        "channels": [{"name": "bin", "samples": parts}],
+        "observations": [{"name": "bin", "data": [observed]}],
+        "measurements": [{"name": "fit", "config": {"poi": "mu", "parameters": []}}],
+    }
+
+
+@pytest.mark.parametrize(("n", "b"), [(0, 0.01), (0, 2.5), (1, 0.5), (3, 1.2), (6, 3.0)])
+def test_a_limit_from_few_events_is_the_exact_cls_one(n, b):
+    exact = optimize.brentq(
+        lambda s: stats.poisson.cdf(n, s + b) / stats.poisson.cdf(n, b) - 0.05, 0, 50
+    )
+    found = pw.limit(counting(n, b))
+    # 4,096 toys know a CLs of 0.05 to 7%, and so the limit to 2%.
+    assert (found.observed_limit, found.method) == (pytest.approx(exact, rel=0.06), "toys")
+
+
+@pytest.mark.parametrize(("n", "b"), [(2, 0.05), (5, 1.0), (12, 3.0)])
+def test_a_significance_from_few_events_is_the_poisson_tail(n, b):
+    found = pw.significance(counting(n, b))
+    exact = stats.norm.isf(stats.poisson.sf(n - 1, b))
+    assert (found.observed_significance, found.method) == (pytest.approx(exact, abs=0.1), "toys")
+
+
+def test_an_error_that_is_not_parabolic_is_an_interval():
+    ends = [
+        optimize.brentq(lambda rate: 2 * (rate - 3 - 3 * np.log(rate / 3)) - 1, *span) - 0.2
+        for span in ((0.1, 3), (3, 9))
+    ]
+    assert pw.fit(counting(3, 0.2)).n_signal_interval == pytest.approx(ends, rel=0.02)
+    assert pw.fit(counting(3000, 2995.0)).n_signal_interval is None
+
+
+def test_pyhfs_default_bound_is_never_the_result():
+    assert pw.fit(counting(500, 100.0)).n_signal == pytest.approx(400, rel=0.01)
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_a_run_on_a_handful_of_events(size):
+    results = run(config(signal={"expected_yield": 5}), unblind=True, **samples(2, size, 0)).results
+    for method in results["methods"].values():
+        found = method["observed"]
+        assert (found["limit_method"], found["limit"] >= 3) == ("toys", True)
+        assert found["significance"] < 3
+    assert results["checks"]["sculpting"]["passed"] is None
+    assert not any(check["passed"] is False for check in results["checks"].values())
+
+
+def test_the_variance_ratio_does_not_run_away_in_a_steep_tail():
+    edges, worst = np.linspace(1, 5, 81), 0
+    for rng in map(np.random.default_rng, range(20)):
+        mass, w = 1 + rng.pareto(7, 100_000), rng.lognormal(0, 0.8, 100_000)
+        y, q = (np.histogram(mass, edges, weights=w**k)[0] for k in (1, 2))
+        use = sideband_bins(edges, (3.6, 4.4))
+        found = fit_background(Smooth("powerlaw", 1), edges, y, q, use, "")
+        worst = max(worst, *np.abs(found.variance / found.mean / np.exp(1.5 * 0.8**2) - 1))
+    assert worst < 0.5
+
+
+def test_a_small_signal_sample_neither_raises_z_nor_lowers_the_yield():
+    exact = {"method": "expression", "expression": "r", "transform": "log"}
+    compare = {"cut": False, "categories": [12]}
+    settings = config(weight=exact, signal={"expected_yield": 1500}, compare=compare)
+    large, small = (
+        run(settings, unblind=True, **samples(1, 30_000, 1500, n)).results for n in (50_000, 250)
+    )
+    one, other = (results["methods"]["categories_12"] for results in (large, small))
+    # 250 events know the peak's width and the categories' shares to about 4%.
+    assert other["expected"]["significance"] < 1.1 * one["expected"]["significance"]
+    assert other["observed"]["n_signal"] == pytest.approx(1500, rel=0.12)
+    assert "signal_template_noise" in small["ranking"].keys() - large["ranking"].keys()
+
+
+def test_an_empty_bin_of_a_simulated_background_is_no_discovery():
+    rng = np.random.default_rng(4)
+    data, simulated, signal = events(rng, 200), events(rng, 300), events(rng, 20_000, True)
+    data, simulated, signal = (
+        pw.Moments(EDGES).fill(mass)
+        for mass in (data.m, simulated.m[~simulated.m.between(91, 92)], signal.m)
+    )
+    with pytest.warns(pw.PeakweightWarning, match="empty"):
+        background = pw.Simulated(simulated, events=200)
+        found = pw.build_workspace(
+            data, signal, expected_yield=20, background=background, unblind=True
+        )
+    assert pw.significance(found).observed_significance < 3
+
+
+def test_a_failed_method_costs_only_itself(monkeypatch):
+    def measure(name, *arguments, measure=comparison.measure, **options):
+        if name == "categories_3":
+            raise FitError("it is made to fail")
+        return measure(name, *arguments, **options)
+
+    monkeypatch.setattr(comparison, "measure", measure)
+    result = run(config(compare={"cut": False, "categories": [3]}), **samples(0, 3000, 0, 3000))
+    methods = result.results["methods"]
+    assert methods["categories_3"]["failure"] == "it is made to fail"
+    assert methods["continuous"]["expected"] and "no result" in repr(result)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slice_of_the_sweep(seed, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    with quietly():
+        found = runpy.run_path(str(ROOT / "benchmarks/sweep.py"))["analyse"](seed, most=3e4)
+    assert "died" not in found, found["died"]
+    for fit in found["methods"].values():
+        assert abs(fit["pull"]) < 4 and fit["limit"] >= 3
