@@ -77,6 +77,7 @@ def test_untidy_text_gives_the_clean_events(tmp_path, lines):
     [
         (["m,x1,x2,x3", *ROWS], None, "header"),
         ([HEADER, "#N/A,1,1,0.5,1", *ROWS], None, "NaN"),
+        ([f"{HEADER},kind", f"{ROWS[0]},GG", f"{ROWS[1]},gg."], 'kind != "GG"', "holds 'gg.'"),
         ([HEADER.replace("r", "pi"), *ROWS], "pi > 1", "pi"),
     ],
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ from .integers import is_wide
 SPREADSHEET_GAPS = ("#n/a", "#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!", "#nv")
 _GAPS = ("", "na", "n/a", "<na>", "null", "none", *SPREADSHEET_GAPS)
 _WORDS = {"true": "1", "false": "0", **dict.fromkeys(_GAPS, "nan")}
+_MOST_WORDS = 1000
+
+
+def _plain(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).casefold().rstrip(".")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +43,14 @@ class Cells:
         return pc.utf8_trim_whitespace(self.strings.cast(pa.large_string()).fill_null(""))
 
     def equal(self, word: str) -> Array:
-        return np.asarray(pc.equal(self._trimmed, word.strip()))
+        """A near miss is refused, since the cut would pass or fail it by a slip of the pen."""
+        column, word = self._trimmed, word.strip()
+        for cell in pc.unique(column)[:_MOST_WORDS].to_pylist() if len(word) > 1 else ():
+            if cell != word and _plain(cell) == _plain(word):
+                raise InputError(
+                    f"a cut asks for '{word}', and the column holds '{cell}'. Spell them alike"
+                )
+        return np.asarray(pc.equal(column, word))
 
     def numbers(self, name: str) -> Array:
         column = self._trimmed
