@@ -8,6 +8,7 @@ from scipy import stats
 
 from peakweight._inference.batched import Fitter, expectation
 from peakweight._model.kernel import Kernel
+from peakweight._model.spec import Region, Spec
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast
 
@@ -21,10 +22,9 @@ MODELS = [
 def kernel_of(model, name):
     spec = model.spec(weighted=True, likelihood=name if name == "gaussian" else "shifted-poisson")
     if name == "naive Poisson":  # sums of weights taken for counts
-        channel = spec["channels"][0]
-        channel["weighted"]["scale"] = [1.0] * model.bins
-        for sample in channel["samples"]:
-            sample["modifiers"][0]["data"]["t2"] = sample["data"]
+        (region,) = spec.regions
+        samples = tuple(sample.as_counts(np.ones(model.bins)) for sample in region.samples)
+        spec = Spec((Region(region.name, samples, region.y),), spec.measurements)
     return Kernel(spec)
 
 
