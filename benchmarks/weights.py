@@ -18,7 +18,7 @@ from peakweight._toys.controlled import Controlled
 
 X, CEILING = ["x1", "x2", "x3"], 5.702
 LEARNERS = {
-    "histogram": {},
+    "histogram": {"method": "histogram"},
     "histogram, 100 quantiles": {"quantiles": 100},
     "classifier": {"method": "classifier"},
     "classifier, log": {"method": "classifier", "transform": "log"},
@@ -36,7 +36,7 @@ def frozen(settings, tables):
     with collect_warnings():
         given = Given(**tables, pool=Pool(1))
         (inputs,) = load_inputs(load_config(settings), given, unblind=True, need_window=True)
-        return freeze(inputs, scan=False)
+        return freeze(inputs)
 
 
 def fitted(channel, observed=False):
@@ -75,7 +75,7 @@ def bump_for(z, events):
 def sculpted(factor, seed):
     weight = {"method": "expression", "expression": f"sqrt(r) * {factor}"}
     analysis = frozen(config(weight=weight), samples(seed, 50_000, 0, 5000))
-    (signal,) = analysis.continuous.moments(analysis.inputs.edges, analysis.signal.nominal)
+    signal = analysis.continuous.moments(analysis.inputs.edges, analysis.signal.nominal)
     return sculpting_checks(analysis, signal)["sculpting"].value
 
 

@@ -84,7 +84,7 @@ def kernel_of(workspace):
 
 def frozen(settings, estimator=None, **tables):
     with quietly():
-        return freeze(load(settings, False, **tables), estimator, scan=False)
+        return freeze(load(settings, False, **tables), estimator)
 
 
 def workspace(seed=0, size=50_000, injected=300, weight=lambda e: e.r**0.75, **options):

@@ -39,8 +39,10 @@ def exact_samples(model):
     centres = (model.edges[1:] + model.edges[:-1]) / 2
     mass, score = np.repeat(centres, len(r)), np.tile(r, model.bins)
     b, s = model.shapes
-    background = Scored(mass, np.outer(model.background * b, p).ravel(), score)
-    return background, Signal(model.signal, Scored(mass, np.outer(s, p * r).ravel(), score))
+    background = Scored.of_one_class(mass, np.outer(model.background * b, p).ravel(), score)
+    return background, Signal(
+        model.signal, Scored.of_one_class(mass, np.outer(s, p * r).ravel(), score)
+    )
 
 
 def test_the_law_of_r_has_the_closed_form_moments():
@@ -71,9 +73,9 @@ def test_asimov_table(regime, name):
     elif name == "cut":
         method = partitions.best_cut(modeller, signal)
     elif isinstance(name, int):
-        method = partitions.categories(sidebands, signal.nominal, name)
+        (method,) = partitions.categories(sidebands, signal.nominal, [name], borrow=False)
     else:
-        method = tuning.continuous_method(modeller, signal, sidebands, scan=False)[0]
+        method = tuning.continuous_method(modeller, signal, sidebands, None, 1)
     spec = anchored(assemble(modeller.regions(method, signal, bare=True)))
     found = (session := Session(spec)).fit()
     assert found.n_signal == pytest.approx(model.signal, rel=1e-3)

@@ -52,7 +52,7 @@ def test_smooth_slopes_are_flagged_at_about_the_nominal_rate():
     for seed in range(60):
         weight = expression("r**0.5 * exp((m - 90) / 60)")
         fixed = frozen(config(weight=weight), **samples(seed, 10_000, 0, 1000))
-        (signal,) = fixed.continuous.moments(EDGES, fixed.signal.nominal)
+        signal = fixed.continuous.moments(EDGES, fixed.signal.nominal)
         p.append(sculpting_checks(fixed, signal)["sculpting"].value)
     assert np.mean(np.array(p) < 0.1) < 0.2
     assert 0.4 < np.mean(p) < 0.62
@@ -91,7 +91,9 @@ def test_a_wild_weight_fails_the_tail_checks_and_the_asymptotics():
 
 
 def test_a_variable_that_follows_the_mass_fails_the_correlations():
-    found = checks(define={"pt": "x1 + m / 15"}, weight={"variables": ["pt", "x2"]})
+    found = checks(
+        define={"pt": "x1 + m / 15"}, weight={"method": "histogram", "variables": ["pt", "x2"]}
+    )
     assert found["correlations"]["passed"] is False
 
 

@@ -45,7 +45,8 @@ def test_the_readme(tmp_path, monkeypatch):
     assert "SYNTHETIC" in cli("demo").stdout
     results = json.loads((tmp_path / "peakweight-demo" / "results.json").read_text())
     z = [method["expected"]["significance"] for method in results["methods"].values()]
-    assert results["synthetic"] and len(z) == 6 and z == sorted(z)
+    assert results["synthetic"] and len(z) == 8 and z == sorted(z)
+    assert results["recommended"] == "continuous"
     observed = results["methods"]["continuous"]["observed"]
     assert abs(observed["n_signal"] - 760) < 2.5 * observed["n_signal_error"]
     list(run_commands("README.md"))

@@ -9,8 +9,7 @@ from support import WINDOW, config, events, frozen, load, run, samples
 
 import peakweight as pw
 from peakweight._core.channel import freeze
-from peakweight._core.method import UNWEIGHTED
-from peakweight._core.tuning import expected_z
+from peakweight._core.merit import figure_of
 
 X = ["x1", "x2", "x3"]
 FRESH = [events(np.random.default_rng(77), 200_000, signal) for signal in (False, True)]
@@ -109,7 +108,7 @@ def test_any_estimator_works_and_says_that_it_is_not_stored(tmp_path, estimator)
     signal = {"expected_yield": 150, "event_weight": "g"}
     settings = config(weight={"method": "classifier", "variables": X, "alpha": 0.5}, signal=signal)
     with pytest.warns(pw.PeakweightWarning, match="custom estimator"):
-        weight = freeze(load(settings, False, **given), estimator, scan=False).weight
+        weight = freeze(load(settings, False, **given), estimator).weight
     assert gain(weight, *(table[:10_000] for table in FRESH)) > 0.75 * ideal(0.5)
     weight.save(tmp_path / "weight.json")
     with pytest.raises(pw.InputError, match="custom estimator"):
@@ -140,8 +139,8 @@ def test_with_more_signal_than_background_auto_is_no_worse_than_unweighted():
     for alpha in ("auto", 1):
         weight = {"method": "expression", "expression": "r", "alpha": alpha}
         fixed = frozen(config(weight=weight, signal={"expected_yield": 2000}), **given)
-        z[alpha] = expected_z(fixed.modeller, fixed.continuous, fixed.signal)
-    assert z["auto"] >= expected_z(fixed.modeller, UNWEIGHTED, fixed.signal) > z[1]
+        z[alpha] = figure_of(fixed.model("continuous"), "discovery")
+    assert z["auto"] >= figure_of(fixed.model("unweighted"), "discovery") > z[1]
 
 
 @pytest.mark.parametrize(
@@ -171,7 +170,7 @@ def test_a_control_sample_can_be_the_reference():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda stored: stored.update(version=2), "upgrade peakweight"),
+        (lambda stored: stored.update(version=3), "upgrade peakweight"),
         (lambda stored: stored.pop("transform"), "'transform' is missing"),
         (lambda stored: stored.update(folds=[]), "no folds"),
         (lambda stored: stored.update(inputs=["__import__('os')"] * 3), "unknown function"),

@@ -17,6 +17,8 @@ __all__ = [
     "closure",
     "comparison",
     "data_mc",
+    "flattening",
+    "importance",
     "limits",
     "p0",
     "paired",
@@ -32,7 +34,8 @@ __all__ = [
 def spectrum(result: RunResult, method: str = "continuous", channel: str | None = None) -> Figure:
     """A method's spectrum with its fit, above the background-subtracted data.
 
-    `channel` picks a category or a channel. The default is the most signal-like category.
+    `channel` picks a category or a channel. The default is the most signal-like category, or all
+    of a weight's resolution classes together.
     """
     return spectra.spectrum(result._outcome, method, channel)
 
@@ -50,6 +53,16 @@ def channels(result: RunResult) -> Figure:
 def variables(result: RunResult) -> Figure:
     """The weight's first twelve inputs, in the sidebands and in the signal."""
     return figures.variables(result._outcome)
+
+
+def flattening(result: RunResult) -> Figure:
+    """The four inputs that follow the mass most, before and after they are flattened."""
+    return figures.flattening(result._outcome)
+
+
+def importance(result: RunResult) -> Figure:
+    """What an automatic weight would lose without each input."""
+    return figures.importance(result._outcome)
 
 
 def weight(result: RunResult) -> Figure:

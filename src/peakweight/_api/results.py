@@ -37,7 +37,8 @@ class RunResult:
     def _repr_html_(self) -> str:
         results = self._outcome.results
         lines = [*text.notes(results.findings), *text.warnings(results.warnings)]
-        return outputs.notebook_html(text.title(results.about), tables.of_run(results), lines)
+        heading = f"{text.title(results.about)}. {text.recommendation(results.findings)}"
+        return outputs.notebook_html(heading, tables.of_run(results), lines)
 
 
 class SearchResult:

@@ -103,12 +103,12 @@ def injection(analyse: Callable[[float], float], events: float, threshold: float
 def agreement(
     weighted: Kernel, unweighted: Kernel, mus: tuple[float, float], events: float, threshold: float
 ) -> Check:
-    """The two yields share their events: Cov(y_j, n_j) is the mean of y_j."""
+    """The two yields share their events: Cov(y_j, n_j) is the mean of y_j, in each class."""
     mu = max(mus[1], 0.0)
     kernels = weighted, unweighted
     (mean, variance), (_, count) = (expectation(kernel, mu) for kernel in kernels)
     a, b = (influence(kernel, mu) for kernel in kernels)
-    spread = max(a**2 @ variance + b**2 @ count - 2 * (a * b) @ mean, 0.0)
+    spread = max(a**2 @ variance + b**2 @ count - 2 * (a * np.resize(b, len(a))) @ mean, 0.0)
     # A nuisance moves both yields, so only the difference of its effects counts.
     effects: dict[str, float] = {}
     for kernel, slope in zip(kernels, (a, -b), strict=True):

@@ -27,24 +27,30 @@ def _score_test(probes: Array, fitted: Array, residuals: Array) -> float:
 def peak_fit(kernel: Kernel, y: Array, noise: Array, window: Array, threshold: float) -> Check:
     """Two score tests: for a shift or a change of width, and for any misfit in the `window`'s bins.
 
-    `noise` is the simulation's variance of the signal at mu = 1.
+    `noise` is the simulation's variance of the signal at mu = 1, as (region, bin).
     """
     pars = fit_one(kernel, y).pars[:, 0]
     (mean, variance), signal = kernel.moments(pars), signal_and_background(kernel, pars)[0][0]
-    merge = groups_of(mean.clip(0) ** 2 / variance.clip(1e-300), _FEWEST_EVENTS)
-    inside = merge @ window > 0
+    effective = (mean.clip(0) ** 2 / variance.clip(1e-300)).reshape(noise.shape)
+    merge = np.vstack(
+        [
+            np.kron(own, groups_of(n, _FEWEST_EVENTS))
+            for own, n in zip(np.eye(len(noise)), effective, strict=True)
+        ]
+    )
+    inside = merge @ np.resize(window, len(y)) > 0
     if inside.sum() < _FEWEST_GROUPS:
         return untested(threshold, "the window holds too few effective events.")
     mean, variance, y = merge @ mean, merge @ variance, merge @ y
     # The deviance's root, which is near a Gaussian where (y - mean) / sigma is skewed.
     pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean).clip(0) * mean / variance)
-    spread = np.sqrt(variance + pars[kernel.poi] ** 2 * (merge @ noise))
+    spread = np.sqrt(variance + pars[kernel.poi] ** 2 * (merge @ noise.ravel()))
     held = np.eye(len(pars))[kernel.constrained]
     residuals = np.r_[pulls * np.sqrt(variance) / spread, held @ (kernel.auxdata - pars)]
     fitted = np.vstack([merge @ kernel.jacobian(pars).T / spread[:, None], held])[:, ~kernel.fixed]
     fitted = fitted / np.linalg.norm(fitted, axis=0).clip(1e-300)
-    slope = np.gradient(signal)
-    shapes = merge @ np.c_[slope, np.gradient(slope)] / spread[:, None]
+    slope = np.gradient(signal.reshape(noise.shape), axis=1)
+    shapes = merge @ np.c_[slope.ravel(), np.gradient(slope, axis=1).ravel()] / spread[:, None]
     p_shape, p_any = (
         _score_test(np.pad(probes, [(0, len(held)), (0, 0)]), fitted, residuals)
         for probes in (shapes, np.eye(len(y))[:, inside])

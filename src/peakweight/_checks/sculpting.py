@@ -17,7 +17,7 @@ from .._spectra.peaks import peak_of
 from .verdict import Check, untested, verdict
 
 _TOYS, _FEWEST_EVENTS = 5000, 10
-_REMEDY = "Remove the variable that follows the mass, or scale it by the mass."
+_REMEDY = "Set weight.decorrelate, or remove the variable that follows the mass."
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import stats
 
 from .._base import Array
+from .._spectra.background import Background
 from .._toys.tails import Calibrated
 from .verdict import Check, untested, verdict
 
 _TEMPER = "Use wider bins, a smaller alpha or the log transform."
-_ROWS_FOR_CORRELATIONS = 200_000
+ROWS_FOR_CORRELATIONS = 200_000
 # With fewer events than these, an ordinary weight would fail for want of events alone.
 _FOR_CORRELATIONS, _FOR_LARGEST_EVENT, _TIMES_THE_THRESHOLD = 100, 3000, 8
 
@@ -23,11 +25,13 @@ class Correlations:
     matrix: Array
 
 
-def weight_tail(mean: Array, variance: Array, events: Array, threshold: float) -> Check:
-    """N_eff (Eq. 23) of the background in each bin of the window, which expect `events`."""
-    fewest = float(np.min(mean**2 / variance))
+def weight_tail(
+    weighted: Sequence[Background], plain: Background, window: Array, threshold: float
+) -> Check:
+    """N_eff (Eq. 23) of the background in each bin of the `window`, in each weighted spectrum."""
+    fewest = min(float(np.min((b.mean**2 / b.variance)[window])) for b in weighted)
     finding = f"The emptiest bin of the window expects {fewest:.4g} effective background events."
-    if fewest < threshold and events.min() < _TIMES_THE_THRESHOLD * threshold:
+    if fewest < threshold and plain.mean[window].min() < _TIMES_THE_THRESHOLD * threshold:
         return untested(
             threshold, f"the events are few even without a weight. {finding}", value=fewest
         )
@@ -45,7 +49,7 @@ def largest_event(w: Array, threshold: float) -> Check:
 
 def rank_correlations(columns: list[Array]) -> Array:
     """Spearman's coefficients. A constant column correlates with nothing."""
-    ranks = np.array([stats.rankdata(column[:_ROWS_FOR_CORRELATIONS]) for column in columns])
+    ranks = np.array([stats.rankdata(column) for column in columns])
     ranks -= (ranks.shape[1] + 1) / 2
     ranks /= np.maximum(np.linalg.norm(ranks, axis=1, keepdims=True), 1e-300)
     return np.asarray(ranks @ ranks.T)
@@ -67,7 +71,7 @@ def correlations(
     if len(names) > 3:
         finding += f" Among the variables it is {among:.2f}"
         finding += ", so a classifier may do better." if factorised and among > threshold else "."
-    remedy = "Such a variable reshapes the background: scale it by the mass, or leave it out."
+    remedy = "Such a variable reshapes the background: set weight.decorrelate, or leave it out."
     value = with_mass.max()
     chance = stats.norm.isf(0.005 / len(with_mass)) / np.sqrt(events)
     return verdict(value <= max(threshold, chance), value, threshold, finding, remedy, details)

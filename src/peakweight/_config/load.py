@@ -157,11 +157,21 @@ def _validated(given: Any, prefix: str = "") -> Config:
         raise InputError(_describe(error.errors(), given, prefix)) from None
 
 
+def _with_opponents(channels: dict[str, Config]) -> dict[str, Config]:
+    """A config that names both its weight's method and its categories gets no others unasked."""
+    compare = next(iter(channels.values())).compare
+    by_hand = all(config.weight.method != "auto" for config in channels.values())
+    default = [] if by_hand and "categories" in compare.model_fields_set else compare.optimised
+    counts = compare.optimised if "optimised" in compare.model_fields_set else default
+    compare = compare.model_copy(update={"optimised": sorted(set(counts))})
+    return {name: c.model_copy(update={"compare": compare}) for name, c in channels.items()}
+
+
 def _setup(given: Any, folder: Path) -> Setup:
     if not isinstance(given, dict) or given.get("channels") is None:
         config = _validated(given)
         written = config.model_dump(mode="json", exclude_unset=True)
-        return Setup({"": config}, folder, config.title, config.seed, written)
+        return Setup(_with_opponents({"": config}), folder, config.title, config.seed, written)
     if unknown := [key for key in given if key not in Config.model_fields]:
         _validated({unknown[0]: None, **next(iter(whole_configs(given).values()))})
     channels = {n: _validated(c, f"channels.{n}") for n, c in whole_configs(given).items()}
@@ -169,7 +179,7 @@ def _setup(given: Any, folder: Path) -> Setup:
     # A channel may have a title and a seed of its own, so the analysis takes the top level's.
     first = next(iter(channels.values())).model_dump(exclude_unset=True)
     top = _validated(first | {key: given.get(key) for key in ("title", "seed")})
-    return Setup(channels, folder, top.title, top.seed, jsonable(given))
+    return Setup(_with_opponents(channels), folder, top.title, top.seed, jsonable(given))
 
 
 def load_config(source: ConfigLike) -> Setup:

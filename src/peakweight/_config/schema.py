@@ -135,7 +135,7 @@ class Trees(Section):
 
 
 class Weight(Section):
-    method: Literal["histogram", "classifier", "score", "expression"] = "histogram"
+    method: Literal["auto", "histogram", "classifier", "score", "expression"] = "auto"
     variables: Names = Field(default=[], max_length=200)
     expression: Text | None = None
     regions: Text | Annotated[list[Text], Field(min_length=1, max_length=30)] | None = None
@@ -147,17 +147,43 @@ class Weight(Section):
     alpha: Annotated[Number, Field(ge=0, le=4)] | Literal["auto"] = 1.0
     transform: Literal["power", "log", "purity"] = "power"
     rho: Positive | None = None
+    decorrelate: bool | None = None
+    classes: Annotated[Whole, Field(ge=1, le=4)] | Literal["auto"] | None = None
+    goal: Literal["auto", "discovery", "yield"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tuned_by_hand_is_histogram(cls, given: Any) -> Any:
+        tuning = ("alpha", "transform", "quantiles", "pseudocount", "classifier", "expression")
+        if not isinstance(given, dict) or given.get("method") is not None:
+            return given
+        tuned = any(given.get(key) is not None for key in tuning)
+        return given | {"method": "histogram"} if tuned else given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        learned = self.method in ("histogram", "classifier")
+        learned = self.method in ("auto", "histogram", "classifier")
         if learned and (not self.variables or self.expression):
             raise ValueError(f"method '{self.method}' takes `variables`, and no `expression`")
         if not learned and (not self.expression or self.regions):
             raise ValueError(f"method '{self.method}' takes an `expression`, and no `regions`")
+        if self.method == "expression" and self.decorrelate:
+            raise ValueError(
+                "method 'expression' is taken as it is. To decorrelate it, use 'score'"
+            )
         if len(set(self.variables)) < len(self.variables):
             raise ValueError("`variables` lists a variable twice")
         return self
+
+    @property
+    def flattens(self) -> bool:
+        return self.method == "auto" if self.decorrelate is None else self.decorrelate
+
+    @property
+    def class_counts(self) -> list[int]:
+        """The numbers of resolution classes to choose among."""
+        wanted = self.classes or ("auto" if self.method == "auto" else 1)
+        return [1, 2, 3, 4] if wanted == "auto" else [wanted]
 
     @property
     def shown(self) -> list[str]:
@@ -184,11 +210,15 @@ class Background(Section):
     spurious_nuisance: bool = False
 
 
+Counts = Annotated[
+    list[Annotated[Whole, Field(ge=2, le=64)]], BeforeValidator(_listed), Field(max_length=10)
+]
+
+
 class Compare(Section):
     cut: bool = True
-    categories: Annotated[
-        list[Annotated[Whole, Field(ge=2, le=64)]], BeforeValidator(_listed), Field(max_length=10)
-    ] = [4, 8, 16]
+    categories: Counts = [4, 8, 16]
+    optimised: Counts = [4, 8]
 
 
 class Systematic(Section):

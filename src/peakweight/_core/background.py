@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 from .._base import Array, FitError, collect_warnings
 from .._config import schema
-from .._spectra.background import Background, Smooth, fit_background
+from .._spectra.background import Background, Smooth, borrowing, fit_background
 from .._spectra.families import FAMILIES
 from .._spectra.moments import Spectrum
-from .method import Method
+from .method import UNWEIGHTED, Method
 from .scored import Scored
 from .strata import DEFAULT_STRATA, Strata
 
@@ -20,8 +20,13 @@ from .strata import DEFAULT_STRATA, Strata
 _FITS = 0.01
 
 
+def sideband_p_value(backgrounds: Sequence[Background]) -> float:
+    """That of the worst fit, allowing for their number."""
+    return min(min(b.curve.p_value for b in backgrounds) * len(backgrounds), 1.0)
+
+
 def describes_sidebands(backgrounds: Sequence[Background]) -> bool:
-    return min(b.curve.p_value for b in backgrounds) * len(backgrounds) >= _FITS
+    return sideband_p_value(backgrounds) >= _FITS
 
 
 class BackgroundModel:
@@ -63,6 +68,12 @@ class BackgroundModel:
         """The backgrounds that the config asks for."""
         if method not in self._fitted:
             found = self.fit(method, self.spectra(method))
+            if method.borrows_shape and self.function.shape == "profiled":
+                (whole,), spectra = self.fitted(UNWEIGHTED), self.spectra(method)
+                found = [
+                    borrowing(b, whole, y, self.use)
+                    for b, (y, _) in zip(found, spectra, strict=True)
+                ]
             if self.settings.strata:
                 found = [
                     dataclasses.replace(plain, mean=mean, variance=variance)

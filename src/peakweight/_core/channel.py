@@ -3,36 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, naming, warn
+from .._base import Array, InputError, collect_warnings, naming, warn
 from .._config.schema import Config
 from .._events.scope import Scope
-from .._events.table import Events
 from .._inference.anchor import anchored
 from .._model.assemble import assemble, observing
-from .._model.spec import Region, Spec
-from .._results.run import WeightFigures
+from .._model.spec import GAUSSIAN, Region, Spec
 from .._spectra.background import Background
 from .._spectra.moments import Spectrum
-from .._weights.product import CONSTANT
-from .._weights.ratio import Ratio, learn_ratio
 from .._weights.transform import Transform
 from .._weights.weight import Weight
 from .background import BackgroundModel
 from .inputs import Inputs, SignalPoint
+from .learning import Learned, Task, learn, modeller_in
+from .merit import DISCOVERY, figure_of, goal_for
 from .method import CONTINUOUS, UNWEIGHTED, Method
 from .modeller import Modeller
+from .optimised import optimised
 from .partitions import best_cut, categories
 from .scored import Scored
 from .signal import Signal
 from .spurious import spurious
 from .tuning import continuous_method
-
-_FEWEST_FOR_A_WEIGHT = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,26 +37,46 @@ class Channel:
     """`data` has each method's observed spectra, and is None while blind."""
 
     inputs: Inputs
-    ratio: Ratio
+    learned: Learned
+    goal: str
     modeller: Modeller
     signal: Signal
     methods: dict[str, Method]
     control: Scored | None
     data: dict[str, list[Spectrum]] | None
-    alpha_scan: Sequence[WeightFigures] = ()
     _regions: dict[str, list[Region]] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of(
-        cls, inputs: Inputs, ratio: Ratio, modeller: Modeller, signal: Signal, methods: list[Method]
+        cls,
+        inputs: Inputs,
+        learned: Learned,
+        modeller: Modeller,
+        signal: Signal,
+        reference: Scored,
+        *,
+        cut: bool,
+        counts: Sequence[int],
     ) -> Channel:
-        """The first use of the window's events, once every choice has been made."""
+        """Every method, fixed on the `reference` sidebands. Only then is the window looked at."""
+        config, ratio = inputs.config, learned.ratio
+        with collect_warnings():
+            plain = modeller.regions(UNWEIGHTED, signal, bare=True)
+        goal = goal_for(config.weight.goal, figure_of(plain, DISCOVERY))
+        methods = [
+            UNWEIGHTED,
+            *([best_cut(modeller, signal)] if cut else []),
+            *categories(reference, signal.nominal, counts, borrow=config.weight.method == "auto"),
+            *optimised(modeller, reference, signal, config.compare.optimised, goal),
+            continuous_method(modeller, signal, reference, learned.transform, ratio.class_count),
+        ]
         control = None if inputs.control is None else Scored.of(inputs.control, ratio)
         data = None
         if inputs.data is not None:
             scored = Scored.of(inputs.data, ratio)
             data = {method.name: method.spectra(inputs.edges, scored) for method in methods}
-        return cls(inputs, ratio, modeller, signal, {m.name: m for m in methods}, control, data)
+        by_name = {method.name: method for method in methods}
+        return cls(inputs, learned, goal, modeller, signal, by_name, control, data)
 
     @property
     def name(self) -> str:
@@ -88,10 +105,21 @@ class Channel:
         mass, inputs = config.data.mass or config.mass.expression, config.weight.inputs
         used = Scope(config.define).reach([mass, *inputs, *filter(None, [config.event_id])])[1]
         define = {name: chain[0] for name, chain in used.items()}
-        return Weight(self.ratio, self.transform, inputs, mass, config.event_id, define)
+        return Weight(self.learned.ratio, self.transform, inputs, mass, config.event_id, define)
 
     def weights(self, sample: Scored) -> Array:
         return self.transform(sample.score)
+
+    def likeness(self, name: str) -> Hashable:
+        """The same for two methods that come to the same fit."""
+        method = self.methods[name]
+        if not self.modeller.has_score and not (
+            method.transform and self.config.likelihood == GAUSSIAN
+        ):
+            return None
+        if method is UNWEIGHTED or method.transform or method.is_cut:
+            return name
+        return method.thresholds.tobytes(), method.borrows_shape
 
     def model(self, name: str, backgrounds: list[Background] | None = None) -> list[Region]:
         """A method's regions with all that the config asks for, and Asimov data."""
@@ -126,29 +154,6 @@ def expected_yield(channels: Sequence[Channel]) -> float:
     return sum(channel.signal.events for channel in channels)
 
 
-def learn(
-    inputs: Inputs, background: Events, signal: Events, estimator: Any
-) -> tuple[Ratio, Modeller]:
-    """The density ratio of these events, and the channel's model in that score."""
-    config = inputs.config
-    if config.weight.reference == "control" and inputs.control is not None:
-        background = inputs.control
-    if len(inputs.sidebands) < _FEWEST_FOR_A_WEIGHT:
-        warn(
-            f"weight: {len(inputs.sidebands)} sideband events are too few to tell the variance of "
-            "a weighted background, so every event gets the weight 1"
-        )
-        ratio = Ratio([CONSTANT], config.seed)
-    else:
-        signal = signal.within(*config.mass.range)
-        ratio = learn_ratio(background, signal, config.weight, config.seed, estimator)
-    sidebands = Scored.of(inputs.sidebands, ratio)
-    if not len(inputs.sidebands):  # a stand-in that adds nothing, so that means are defined
-        sidebands = Scored(inputs.edges[:-1][inputs.use][:1], np.full(1, 1e-12), np.ones(1))
-    model = BackgroundModel(config.background, inputs.edges, inputs.use, sidebands)
-    return ratio, Modeller(inputs.name, config, model)
-
-
 def signal_in_window(inputs: Inputs) -> SignalPoint:
     """Of several simulated masses, the one nearest the middle of the window."""
     middle = np.mean(inputs.config.mass.window or inputs.config.mass.range)
@@ -162,25 +167,36 @@ def _warn_of_narrow_window(inputs: Inputs, point: SignalPoint) -> None:
         warn(f"only {share:.0%} of the signal lies inside mass.window, so the rest is not blinded")
 
 
-def freeze(inputs: Inputs, estimator: Any = None, *, scan: bool = True) -> Channel:
-    """Choose the weight, alpha, the cut and the categories for the signal in the window."""
+def _pays(modeller: Modeller, learned: Learned, signal: Signal) -> bool:
+    """Whether the weight still wins with its own background fit and every systematic."""
+    sidebands, classes = modeller.background.sidebands, learned.ratio.class_count
+    with collect_warnings():
+        weighted = continuous_method(modeller, signal, sidebands, learned.transform, classes)
+        plain = modeller.regions(UNWEIGHTED, signal)
+        goal = goal_for(modeller.config.weight.goal, figure_of(plain, DISCOVERY))
+        return figure_of(modeller.regions(weighted, signal), goal) > figure_of(plain, goal)
+
+
+def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
+    """Choose the weight, the cut and the categories for the signal in the window."""
     config, point = inputs.config, signal_in_window(inputs)
+
+    def scored(learned: Learned) -> tuple[Modeller, Signal]:
+        signal = Signal.of(point, learned.ratio).with_mass_variations(config)
+        return modeller_in(inputs, learned), signal
+
     with naming(inputs.name):
         _warn_of_narrow_window(inputs, point)
-        ratio, modeller = learn(inputs, inputs.sidebands, point.nominal, estimator)
-        signal = Signal.of(point, ratio).with_mass_variations(config)
+        events, gap = point.nominal.within(*config.mass.range), config.mass.window
+        learned = learn(Task(inputs, inputs.sidebands, events, gap or config.mass.range), estimator)
+        modeller, signal = scored(learned)
+        if learned.candidates and modeller.has_score and not _pays(modeller, learned, signal):
+            modeller, signal = scored(learned := learned.without_weight())
         if not signal.nominal.score @ signal.nominal.g > 0:
             raise InputError("weight: its sum over the signal sample must be above zero")
-        sidebands = modeller.background.sidebands
-        continuous, alpha_scan = continuous_method(modeller, signal, sidebands, scan=scan)
-        cuts = [best_cut(modeller, signal)] if config.compare.cut else []
-        splits = [
-            categories(sidebands, signal.nominal, count)
-            for count in sorted(set(config.compare.categories))
-        ]
         if estimator is not None:
             warn("weight.json cannot hold a custom estimator; keep the result's `weight` object")
-        channel = Channel.of(
-            inputs, ratio, modeller, signal, [UNWEIGHTED, *cuts, *splits, continuous]
+        sidebands, compare = modeller.background.sidebands, config.compare
+        return Channel.of(
+            inputs, learned, modeller, signal, sidebands, cut=compare.cut, counts=compare.categories
         )
-    return dataclasses.replace(channel, alpha_scan=alpha_scan)

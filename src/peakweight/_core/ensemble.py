@@ -1,10 +1,11 @@
 """Channels as a source of pseudo-experiments, and how each method reads one.
 
-An experiment's bins are those of each channel in turn.
+An experiment's bins are those of each channel in turn, and within it of each resolution class.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,7 +35,9 @@ def cells_of(channel: Channel, sample: Scored) -> Array:
 
 def background_pool(channel: Channel, strata: Strata) -> EventPool:
     sidebands = channel.background.sidebands
-    return strata.pool(channel.weights(sidebands), cells_of(channel, sidebands))
+    return strata.pool(
+        channel.weights(sidebands), cells_of(channel, sidebands), channel.continuous.classes
+    )
 
 
 def weighted_background(channels: Sequence[Channel]) -> Population:
@@ -42,17 +45,21 @@ def weighted_background(channels: Sequence[Channel]) -> Population:
     pools = []
     for channel in sorted(channels, key=lambda c: c.modeller.region_names(c.continuous)):
         w = channel.weights(channel.background.sidebands)
-        pools.append(channel.background.strata.pool(w, np.zeros(len(w), dtype=np.int8)))
+        cells = np.zeros(len(w), dtype=np.int8)
+        pools.append(channel.background.strata.pool(w, cells, channel.continuous.classes))
     return side_by_side(pools).population(1)
 
 
 def readout(channels: Sequence[Channel], name: str, spec: Spec) -> Readout:
     taps, first = {}, 0
     for channel in channels:
-        method, bins = channel.methods[name], slice(first, first + len(channel.inputs.use))
-        region, w = method.region_and_weight(np.append(0.0, _thresholds(channel)))
-        for k, region_name in enumerate(channel.modeller.region_names(method)):
-            cells = None if method.transform else np.flatnonzero((region == k) * w)
-            taps[region_name] = Tap(bins, cells)
-        first = bins.stop
+        method, size = channel.methods[name], len(channel.inputs.use)
+        starts = first + size * np.arange(channel.continuous.classes + 1)
+        blocks = [slice(*ends) for ends in itertools.pairwise(starts.tolist())]
+        scores = np.append(0.0, _thresholds(channel))
+        region, w = method.region_and_weight(Scored.of_one_class(scores, scores, scores))
+        for k, own in enumerate(channel.modeller.region_names(method)):
+            cells = np.flatnonzero((region == k) * w)
+            taps[own] = Tap((blocks[k],)) if method.transform else Tap(tuple(blocks), cells)
+        first = blocks[-1].stop
     return Readout(Kernel(spec), expected_yield(channels), [taps[r.name] for r in spec.in_order])

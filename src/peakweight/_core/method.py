@@ -24,34 +24,46 @@ def spectra_of(moments: Sequence[Moments]) -> list[Spectrum]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Method:
-    """`thresholds` split the score into regions; with `is_cut` the lowest has weight zero."""
+    """`thresholds` split the score into regions; with `is_cut` the lowest has weight zero.
+
+    A weight, which `transform` makes of the score, has a region for each of its `classes` instead.
+    With `borrows_shape`, a region's expected background has the shape of all events together,
+    unless its own sidebands speak against that.
+    """
 
     name: str
     thresholds: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
     is_cut: bool = False
     transform: Transform | None = None
+    classes: int = 1
+    borrows_shape: bool = False
 
     @property
     def regions(self) -> list[str]:
+        if self.classes > 1:
+            return [f"class_{k}" for k in range(1, self.classes + 1)]
         if self.is_cut or not self.thresholds.size:
             return [self.name]
         return [f"category_{k:02d}" for k in range(1, len(self.thresholds) + 2)]
 
-    def region_and_weight(self, score: Array) -> tuple[Array, Array]:
-        part = np.searchsorted(self.thresholds, score, "right")
+    def region_and_weight(self, sample: Scored) -> tuple[Array, Array]:
+        if self.transform:
+            return sample.part.astype(int) * (self.classes > 1), self.transform(sample.score)
+        part = np.searchsorted(self.thresholds, sample.score, "right")
         if self.is_cut:
             return 0 * part, (part == len(self.thresholds)).astype(float)
-        return part, self.transform(score) if self.transform else np.ones(len(score))
+        return part, np.ones(len(part))
 
     def moments(self, edges: Array, sample: Scored, index: Array | None = None) -> list[Moments]:
         """Each region's Moments against mass, or against `index` for a sample in range."""
-        blocks = []
-        for start in range(0, max(len(sample.mass), 1), _ROWS):
-            rows = slice(start, start + _ROWS)
-            block = sample[rows].within(edges) if index is None else sample[rows]
-            region, w = self.region_and_weight(block.score)
-            cell = region * (len(edges) - 1) + (block.bins(edges) if index is None else index[rows])
-            blocks.append(by_region(edges, cell, len(self.regions), w, block.g))
+        size, blocks = len(edges) - 1, []
+        index = sample.bins(edges) if index is None else index
+        for rows in (slice(start, start + _ROWS) for start in range(0, max(len(index), 1), _ROWS)):
+            block, bins = sample[rows], index[rows]
+            if not (inside := (bins >= 0) & (bins < size)).all():
+                block, bins = block[inside], bins[inside]
+            region, w = self.region_and_weight(block)
+            blocks.append(by_region(edges, region * size + bins, len(self.regions), w, block.g))
         return [functools.reduce(operator.add, parts) for parts in zip(*blocks, strict=True)]
 
     def spectra(self, edges: Array, data: Scored) -> list[Spectrum]:

@@ -40,11 +40,15 @@ def _smoother(
 
 @dataclasses.dataclass(frozen=True)
 class Modeller:
-    """Models one channel. Its name, if it has one, marks what it shares with no other."""
+    """Models one channel. Its name, if it has one, marks what it shares with no other.
+
+    `has_score` is false where no weight was found worth having, and every method is unweighted.
+    """
 
     name: str
     config: schema.Config
     background: BackgroundModel
+    has_score: bool = True
 
     @property
     def edges(self) -> Array:
@@ -69,7 +73,7 @@ class Modeller:
     ) -> list[list[Modifier]]:
         """kappa_S, with the `kappa` systematics in it, or beside it where channels share them."""
         # Without a weight or a partition there is no kappa_S to be unsure of.
-        entries = [] if method is UNWEIGHTED else self.config.systematics
+        entries = self.config.systematics if self.has_score and method is not UNWEIGHTED else []
         sizes = {entry.name: entry.size or 0.0 for entry in entries if entry.type == "kappa"}
         inside, beside = ({}, sizes) if self.name else (sizes, {})
         shared = [m for name, size in beside.items() for m in assemble.lognormal(name, size)]

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import itertools
 import operator
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import collect_warnings, warn
 from .._weights.quantiles import boundaries, equal_parts
+from .merit import DISCOVERY, figure_of
 from .method import Method, spectra_of
 from .modeller import Modeller
 from .scored import Scored
 from .signal import Signal
-from .tuning import expected_z
 
 # A cut that leaves fewer sideband events would be chosen on a downward fluctuation.
-_FEWEST_AFTER_CUT, _FEWEST_IN_CATEGORY = 100, 10
+_FEWEST_AFTER_CUT, FEWEST_IN_CATEGORY = 100, 10
 # And so would one whose signal is known to worse than this.
-_SIGNAL_ERROR = 0.2
+SIGNAL_ERROR = 0.2
 
 
 def best_cut(modeller: Modeller, signal: Signal) -> Method:
@@ -27,7 +28,7 @@ def best_cut(modeller: Modeller, signal: Signal) -> Method:
     least = min(0.5, max(_FEWEST_AFTER_CUT / sidebands.g.sum(), 1e-4))
     kept = np.unique(np.r_[np.geomspace(least, 0.3, 14), np.linspace(0.4, 0.9, 6)].clip(least))
     choice = np.zeros(0)
-    for _ in range(2):
+    for _ in range(2 if modeller.has_score else 0):
         slices = Method("cut", boundaries(sidebands.score, sidebands.g, 1 - kept))
         cut = Method("cut", is_cut=True)
         above = [
@@ -37,13 +38,16 @@ def best_cut(modeller: Modeller, signal: Signal) -> Method:
         z: list[float] = []
         for b, s in zip(*above, strict=True):
             total, noise = s.first.values().sum(), np.sum(np.asarray(s.first.variances()))
-            if z and not noise < (_SIGNAL_ERROR * max(total, 0)) ** 2:
+            if z and not noise < (SIGNAL_ERROR * max(total, 0)) ** 2:
                 z.append(0.0)
                 continue
             s.count = above[1][0].count  # templates are per selected event, cut or not
             with collect_warnings():
                 backgrounds = modeller.background.fit(cut, spectra_of([b]))
-                z.append(expected_z(modeller, cut, signal, backgrounds, [s]))
+                regions = modeller.regions(
+                    cut, signal, backgrounds=backgrounds, moments=[s], bare=True
+                )
+            z.append(figure_of(regions, DISCOVERY))
         best = int(np.argmax(z))
         choice = slices.thresholds[best - 1 : best] if best else np.zeros(0)
         fraction = above[0][best].count.values().sum() / sidebands.g.sum()
@@ -51,17 +55,24 @@ def best_cut(modeller: Modeller, signal: Signal) -> Method:
     return Method("cut", choice, is_cut=True)
 
 
-def categories(reference: Scored, signal: Scored, count: int) -> Method:
+def categories(
+    reference: Scored, signal: Scored, counts: Sequence[int], *, borrow: bool
+) -> list[Method]:
     """Of equal background, and merged where the events are too few for so many."""
     events = {"sideband": _effective(reference), "simulated signal": _effective(signal)}
     scarce = min(events, key=events.__getitem__)
-    parts = int(np.clip(events[scarce] // _FEWEST_IN_CATEGORY, 1, count))
-    thresholds = equal_parts(reference.score, reference.g, parts)
-    if (found := len(thresholds) + 1) < count:
+    most = max(int(events[scarce] // FEWEST_IN_CATEGORY), 1)
+    found, merged = [], {}
+    for count in sorted(set(counts)):
+        thresholds = equal_parts(reference.score, reference.g, min(count, most))
+        found.append(Method(f"categories_{count}", thresholds, borrows_shape=borrow))
+        if len(thresholds) + 1 < count:
+            merged[found[-1].name] = len(thresholds) + 1
+    if merged and np.ptp(reference.score) > 0:
         reason = f"there are only {events[scarce]:.0f} effective {scarce} events"
-        reason = "the score takes too few distinct values" if found < parts else reason
-        warn(f"categories_{count}: {reason}, so they are merged into {found}")
-    return Method(f"categories_{count}", thresholds)
+        reason = "the score takes too few distinct values" if max(counts) <= most else reason
+        warn(f"{', '.join(merged)}: {reason}, so they are merged into {max(merged.values())}")
+    return found
 
 
 def _effective(sample: Scored) -> float:

@@ -13,29 +13,46 @@ from .._weights.ratio import Ratio
 
 @dataclasses.dataclass(frozen=True)
 class Scored:
-    """`g` is the event weight, and `score` the density ratio."""
+    """`g` is the event weight, `score` the density ratio, and `part` the resolution class."""
 
     mass: Array
     g: Array
     score: Array
+    part: Array
+    _bins: dict[bytes, Array] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, events: Events, ratio: Ratio) -> Scored:
-        return cls(events.mass, events.g, ratio(events))
+        return cls(events.mass, events.g, *ratio(events))
+
+    @classmethod
+    def of_one_class(cls, mass: Array, g: Array, score: Array) -> Scored:
+        return cls(mass, g, score, np.broadcast_to(np.int8(0), len(mass)))
 
     def within(self, edges: Array) -> Scored:
         inside = (self.mass >= edges[0]) & (self.mass < edges[-1])
         return self if inside.all() else self[inside]
 
     def __getitem__(self, rows: Array | slice) -> Scored:
-        return Scored(self.mass[rows], self.g[rows], self.score[rows])
+        return Scored(self.mass[rows], self.g[rows], self.score[rows], self.part[rows])
+
+    def thinned(self, size: int) -> Scored:
+        """At most `size` of the events, evenly spaced in their order, which is random."""
+        return self[:: -(-len(self.mass) // size)]
 
     def bins(self, edges: Array) -> Array:
-        return np.searchsorted(edges, self.mass, "right") - 1
+        """Kept, since every method asks."""
+        if (key := edges.tobytes()) not in self._bins:
+            self._bins[key] = (np.searchsorted(edges, self.mass, "right") - 1).astype(np.int16)
+        return self._bins[key]
 
     def peak(self) -> tuple[float, float]:
-        """The median mass, and half the width of the central 68%."""
-        order = np.argsort(self.mass)
-        below = np.maximum.accumulate(np.cumsum(self.g[order])) / self.g.sum()
-        low, median, high = self.mass[order][np.searchsorted(below, [0.1587, 0.5, 0.8413])]
-        return float(median), float(high - low) / 2
+        return peak_of_events(self.mass, self.g)
+
+
+def peak_of_events(mass: Array, g: Array) -> tuple[float, float]:
+    """The median mass, and half the width of the central 68%."""
+    order = np.argsort(mass)
+    below = np.maximum.accumulate(np.cumsum(g[order])) / g.sum()
+    low, median, high = mass[order][np.searchsorted(below, [0.1587, 0.5, 0.8413])]
+    return float(median), float(high - low) / 2

@@ -20,7 +20,10 @@ _FEWEST_EVENTS = 100
 
 @dataclasses.dataclass(frozen=True)
 class Strata:
-    """`index` is each sideband event's stratum, and `counts[k, j]` the fitted events in bin j."""
+    """`index` is each sideband event's stratum, and `counts[k, j]` the fitted events in bin j.
+
+    No stratum spans two resolution classes.
+    """
 
     sidebands: Scored
     index: Array
@@ -28,13 +31,17 @@ class Strata:
 
     @classmethod
     def fit(cls, sidebands: Scored, edges: Array, use: Array, model: Smooth, wanted: int) -> Strata:
-        parts = int(np.clip(len(sidebands.mass) // _FEWEST_EVENTS, 1, wanted))
-        slices = Method("strata", equal_parts(sidebands.score, sidebands.g, parts))
-        counts = [
-            fit_counts(model, edges, stratum.count.values(), use, "a background stratum").values
-            for stratum in slices.moments(edges, sidebands)
-        ]
-        index = np.searchsorted(slices.thresholds, sidebands.score, "right").astype(np.int8)
+        index, classes = np.zeros(len(sidebands.mass), dtype=np.int8), int(sidebands.part.max()) + 1
+        counts: list[Array] = []
+        for rows in [sidebands.part == k for k in range(classes)] if classes > 1 else [slice(None)]:
+            own = sidebands[rows]
+            parts = int(np.clip(len(own.mass) // _FEWEST_EVENTS, 1, max(wanted // classes, 1)))
+            slices = Method("strata", equal_parts(own.score, own.g, parts))
+            index[rows] = len(counts) + np.searchsorted(slices.thresholds, own.score, "right")
+            counts += (
+                fit_counts(model, edges, stratum.count.values(), use, "a background stratum").values
+                for stratum in slices.moments(edges, own)
+            )
         return cls(sidebands, index, np.array(counts))
 
     def spectra(self, method: Method) -> list[Spectrum]:
@@ -43,6 +50,9 @@ class Strata:
         per_event = self.counts / np.sum([s.count.values() for s in sums], axis=0)[:, None]
         return [Spectrum(s.first.values() @ per_event, s.second.values() @ per_event) for s in sums]
 
-    def pool(self, w: Array, cell: Array) -> EventPool:
-        share = 1 / np.bincount(self.index)[self.index]
-        return EventPool(w, cell, self.index, share, self.counts)
+    def pool(self, w: Array, cell: Array, classes: int) -> EventPool:
+        """Each class has bins of its own, one class after the other."""
+        share, part = 1 / np.bincount(self.index)[self.index], np.zeros(len(self.counts), int)
+        part[self.index] = self.sidebands.part
+        spectra = np.hstack([self.counts * (part == k)[:, None] for k in range(classes)])
+        return EventPool(w, cell, self.index, share, spectra)

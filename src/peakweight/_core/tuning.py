@@ -1,19 +1,15 @@
-"""Choosing the weight's transform, blind, by the expected profiled significance."""
+"""A weight's figures, and the transform of one whose method the config names."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
 
 import numpy as np
 
-from .._base import FitError, collect_warnings
-from .._inference.batched import estimate_one
-from .._model.assemble import assemble
-from .._model.kernel import Kernel
+from .._base import collect_warnings
 from .._results.run import WeightFigures
-from .._spectra.background import Background
-from .._spectra.moments import Moments
-from .._weights.transform import normalised
+from .._weights.transform import Transform, normalised
+from .merit import DISCOVERY, YIELD, figure_of
 from .method import CONTINUOUS, UNWEIGHTED, Method
 from .modeller import Modeller
 from .scored import Scored
@@ -22,44 +18,26 @@ from .signal import Signal
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 
 
-def expected_z(
-    modeller: Modeller,
-    method: Method,
-    signal: Signal,
-    backgrounds: list[Background] | None = None,
-    moments: Sequence[Moments] | None = None,
-) -> float:
-    """The Asimov significance of the profiled fit, with the signal's own variance counted."""
-    regions = modeller.regions(method, signal, backgrounds=backgrounds, moments=moments, bare=True)
-    spec = assemble(regions)
-    try:
-        return estimate_one(Kernel(spec), spec.observed).z
-    except FitError:  # no candidate, then: whatever is chosen is fitted again, in the open
-        return 0.0
-
-
 def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> WeightFigures:
+    """Of all classes together, but for the expected significance."""
     assert method.transform is not None
-    model, (moments,) = modeller.background, method.moments(modeller.edges, signal.nominal)
-    ((y, q),), (background,), n = (
-        model.spectra(method),
-        model.fitted(method),
-        model.sidebands.g.sum(),
-    )
-    kappa = moments.first.values().sum() / moments.count.values().sum()
-    residual = (y / background.mean - 1)[model.use]
+    model, moments = modeller.background, method.moments(modeller.edges, signal.nominal)
+    (y, q), n = np.sum(model.spectra(method), axis=0), model.sidebands.g.sum()
+    weighted, count = np.sum([(m.first.values(), m.count.values()) for m in moments], axis=(0, 2))
+    residual = (y / sum(background.mean for background in model.fitted(method)) - 1)[model.use]
+    regions = modeller.regions(method, signal, moments=moments, bare=True)
     return WeightFigures(
         alpha=method.transform.alpha,
-        kappa_s=float(kappa),
+        kappa_s=float(weighted / count),
         n_eff_fraction=float(y.sum() ** 2 / q.sum() / n),
-        r_z=float(kappa / np.sqrt(q.sum() / n)),
+        r_z=float(weighted / count / np.sqrt(q.sum() / n)),
         closure_rms=float(np.sqrt(np.mean(residual**2))),
         largest_residual=float(np.abs(residual).max()),
-        expected_significance=expected_z(modeller, method, signal, moments=[moments]),
+        expected_significance=figure_of(regions, DISCOVERY),
     )
 
 
-def _peak_purity(modeller: Modeller, signal: Signal) -> float:
+def peak_purity(modeller: Modeller, signal: Signal) -> float:
     """rho: S/B in the mass bins, averaged over the signal."""
     (moments,) = UNWEIGHTED.moments(modeller.edges, signal.nominal)
     (background,) = modeller.background.fitted(UNWEIGHTED)
@@ -67,24 +45,38 @@ def _peak_purity(modeller: Modeller, signal: Signal) -> float:
     return float(signal.events * np.sum(share**2 / background.mean))
 
 
+def _tempered(method: Method, alpha: float, reference: Scored) -> Method:
+    t = method.transform
+    assert t is not None
+    transform = normalised(t.kind, alpha, t.rho, reference.score, reference.g, t.top)
+    return dataclasses.replace(method, transform=transform)
+
+
+def alpha_scan(modeller: Modeller, method: Method, signal: Signal) -> list[WeightFigures]:
+    assert method.transform is not None
+    with collect_warnings():
+        return [
+            weight_figures(
+                modeller, _tempered(method, alpha, modeller.background.sidebands), signal
+            )
+            for alpha in sorted({*ALPHAS, method.transform.alpha})
+        ]
+
+
 def continuous_method(
-    modeller: Modeller, signal: Signal, reference: Scored, *, scan: bool
-) -> tuple[Method, list[WeightFigures]]:
-    """The weight as configured, and the scan of alpha. Cross-fitting holds every event out."""
+    modeller: Modeller, signal: Signal, reference: Scored, chosen: Transform | None, classes: int
+) -> Method:
+    """With the `chosen` transform or else the config's, and a mean of 1 over the `reference`."""
     settings = modeller.config.weight
-    rho = settings.rho or _peak_purity(modeller, signal)
-
-    def tempered(alpha: float) -> Method:
-        transform = normalised(settings.transform, alpha, rho, reference.score, reference.g)
-        return Method(CONTINUOUS, transform=transform)
-
-    rows = []
-    if scan or settings.alpha == "auto":
-        for alpha in sorted({*ALPHAS, 1.0 if settings.alpha == "auto" else settings.alpha}):
-            with collect_warnings():
-                rows.append(weight_figures(modeller, tempered(alpha), signal))
-    if settings.alpha != "auto":
-        return tempered(settings.alpha), rows
+    start = chosen or Transform(
+        settings.transform, 1, settings.rho or peak_purity(modeller, signal)
+    )
+    method = Method(CONTINUOUS, transform=start, classes=classes)
+    if (alpha := chosen.alpha if chosen else settings.alpha) != "auto":
+        return _tempered(method, alpha, reference)
+    goal, methods = YIELD if settings.goal == YIELD else DISCOVERY, {}
+    with collect_warnings():
+        for own in (_tempered(method, alpha, reference) for alpha in ALPHAS):
+            methods[own] = figure_of(modeller.regions(own, signal, bare=goal == DISCOVERY), goal)
     # Of those that gain the same to a per mille, the smallest has the lightest tail.
-    best = max(row.expected_significance for row in rows)
-    return tempered(next(r.alpha for r in rows if r.expected_significance >= 0.999 * best)), rows
+    return next(own for own, figure in methods.items() if figure >= 0.999 * max(methods.values()))

@@ -77,3 +77,10 @@ def canonical(events: Events) -> Events:
     """Sorted by content: then even the rounding of sums is the same for shuffled rows."""
     content = event_keys([events.mass, events.g, *events.x], exact=True)
     return events[np.argsort(content + events.key)]
+
+
+def at_most(events: Events, size: int, salt: int) -> Events:
+    """About `size` of the events if there are more, picked by key, with unchanged weights."""
+    if len(events) <= size:
+        return events
+    return events[mixed(events.key, salt) < np.uint64(2**64 * size // len(events))]

@@ -37,7 +37,7 @@ class Signed(NamedTuple):
 
 def _inverse(information: Array) -> Array:
     """Leaves out the directions that the data say nothing about."""
-    unit = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))
+    unit = (np.diag(information) > 0) / np.sqrt(np.maximum(np.diag(information), 1e-200))
     scale = np.outer(unit, unit)
     return np.asarray(np.linalg.pinv(information * scale, 1e-13, hermitian=True) * scale)
 
@@ -50,6 +50,18 @@ def covariance(kernel: Kernel, y: Array, pars: Array, held: Array) -> Array:
         at, kernel.counts(y[:, None]), kernel.auxdata[:, None], slopes=True
     )[2]
     return _inverse(curvature[..., 0] * np.outer(free, free))
+
+
+def hesse(kernel: Kernel, y: Array, pars: Array, held: Array) -> Array:
+    """The covariance as Minuit defines it: from the whole second derivative at the fit."""
+    rough, free = covariance(kernel, y, pars, held), ~(kernel.fixed | held)
+    steps = np.diag(1e-3 * np.sqrt(np.diag(rough).clip(1e-200)))
+    counts = kernel.counts(np.repeat(y[:, None], 2 * len(pars), axis=1))
+    at = pars[:, None] + np.hstack([steps, -steps])
+    up, down = np.hsplit(kernel.objective(at, counts, kernel.auxdata[:, None], slopes=True)[1], 2)
+    curvature = (up - down) / (2 * np.diag(steps)) * np.outer(free, free)
+    found = _inverse((curvature + curvature.T) / 2)
+    return found if (np.diag(found)[free] > 0).all() else rough
 
 
 def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:

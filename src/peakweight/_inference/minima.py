@@ -19,7 +19,7 @@ from .._base import Array, FitError, Json
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._model.terms import NotBatchable
-from .batched import covariance, goodness_of_fit
+from .batched import covariance, goodness_of_fit, hesse
 from .bounds import Bounds
 from .newton import Minima, minimise
 from .regime import events_are_few
@@ -49,10 +49,14 @@ class Minimiser:
     """Fits one dataset. Parameters are in pyhf's order, and `held` maps an index to its value.
 
     Minuit needs a parabolic minimum. With few events the minimum is often where a rate reaches
-    zero, so there the kernel fits instead.
+    zero, so there the kernel fits instead. With `quick` it does wherever it converges, since it
+    finds the same minimum in a hundredth of the time.
     """
 
-    def __init__(self, spec: Spec, model: pyhf.Model, data: Sequence[float]) -> None:
+    def __init__(
+        self, spec: Spec, model: pyhf.Model, data: Sequence[float], *, quick: bool = False
+    ) -> None:
+        self._quick = quick
         self.model, self.data, self.bounds = model, list(data), Bounds(spec, model)
         config = model.config
         self.y, self._native = np.array(data[: config.nmaindata]), spec.is_native
@@ -121,7 +125,9 @@ class Minimiser:
     def from_kernel(self, held: Mapping[int, float], quality: bool = False) -> FitResults:
         assert self.kernel is not None
         pars, order = self.by_kernel(held).checked().pars[:, 0], np.argsort(self._order)
-        matrix = covariance(self.kernel, self.y, pars, np.isin(self._order, list(held)))
+        matrix = (covariance if self.few else hesse)(
+            self.kernel, self.y, pars, np.isin(self._order, list(held))
+        )
         p = goodness_of_fit(self.kernel, self.y) if quality else -1
         return self._results(pars[order], matrix[order][:, order], p)
 
@@ -155,6 +161,9 @@ class Minimiser:
     def __call__(
         self, held: Mapping[int, float], *, minos: Sequence[str] = (), quality: bool = False
     ) -> FitResults:
+        if self._quick and self.kernel and not self.few:
+            with contextlib.suppress(FitError):
+                return self.from_kernel(held, quality)
         if not self.few or (minos and not self._native):
             try:
                 return self._from_minuit(held, minos=list(minos) or None, goodness_of_fit=quality)

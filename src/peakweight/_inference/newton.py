@@ -11,7 +11,7 @@ from .._base import Array, FitError
 from .._model.costs import THIN
 from .._model.kernel import Kernel
 
-_MAX_STEPS = 300
+_MAX_STEPS, _SLOW = 300, 60
 # In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
 _THIN_TOLERANCE = 1e-6
 # And a gross misfit, such as that of a large peak without its signal, is known to this share.
@@ -115,7 +115,7 @@ def _descend(
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_STEPS):
+        for steps in range(_MAX_STEPS):
             tried, reach = step[:, active], length[active]
             trial = pars[:, active] + reach * tried
             if thin.any():
@@ -129,7 +129,8 @@ def _descend(
             gain = -(gradient * newton).sum(axis=0) / 2
             # The slack is the rounding in a sum of very large counts.
             better = value <= nll[active] + np.where(thin[active], 0, 1e-6)
-            slack = _RELATIVE_TOLERANCE * value * thin[active] * (value > 1e3)
+            gross = (thin[active] & (value > 1e3)) | ((steps > _SLOW) & (value > 200))
+            slack = _RELATIVE_TOLERANCE * value * gross
             near = better & (np.abs(gain) < enough[active] + slack)
             # Nor is there more to gain where even a tiny step goes uphill, as it does at a kink.
             done = near | (~better & (reach < 1e-7) & np.isfinite(nll[active]) & thin[active])

@@ -31,11 +31,18 @@ class Session:
     """One workspace's model and data. Each call leaves pyhf's backend as it found it.
 
     `of_weight` names more parameters that change the signal's weight, and not its events.
+    `quick` fits with the kernel where it can, and not with Minuit.
     """
 
     def __init__(
-        self, spec: Spec, *, asimov: bool = False, of_weight: Collection[str] = ()
+        self,
+        spec: Spec,
+        *,
+        asimov: bool = False,
+        of_weight: Collection[str] = (),
+        quick: bool = False,
     ) -> None:
+        self._quick = quick
         self.spec, self.model, self._of_weight = spec, model_of(spec), of_weight
         self.asimov = asimov or all(region.is_asimov for region in spec.regions)
         self._poi = self.model.config.poi_index
@@ -46,7 +53,10 @@ class Session:
             warn_of_negative_bins(spec)
 
     def observe(self, data: Sequence[float]) -> None:
-        self.data, self.minimiser = list(data), Minimiser(self.spec, self.model, data)
+        self.data, self.minimiser = (
+            list(data),
+            Minimiser(self.spec, self.model, data, quick=self._quick),
+        )
         self.__dict__.pop("_best", None)
 
     @functools.cached_property

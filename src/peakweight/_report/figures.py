@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._base import InputError
 from .._checks.sculpting import Bump
 from .._core.method import CONTINUOUS
 from .._jobs.run.histograms import Densities
@@ -20,6 +21,7 @@ from .style import (
     RED,
     SKY,
     canvas,
+    figure_name,
     literal,
     method_colour,
     method_label,
@@ -28,7 +30,7 @@ from .style import (
     styled,
 )
 
-_MOST_VARIABLES, _MOST_RANKED = 12, 15
+_MOST_VARIABLES, _MOST_FLATTENED, _MOST_RANKED = 12, 4, 15
 
 
 def _arms(figures: Measured) -> tuple[float, float]:
@@ -119,6 +121,51 @@ def variables(result: Outcome) -> Figure:
         axes.set_xlabel(literal(label))
     figure.axes[0].legend(loc="upper right", ncols=2)
     stamp_figure(figure, result.results.about)
+    return figure
+
+
+@styled
+def flattening(result: Outcome) -> Figure:
+    result = result.single("flattening")
+    view = result.views[0]
+    if not (shown := list(view.drifts.items())[:_MOST_FLATTENED]):
+        raise InputError("this weight does not flatten its inputs: see weight.decorrelate")
+    figure = canvas(max(3.5 * len(shown), 6), 5.8)
+    grid = figure.subplots(2, len(shown), sharex=True, squeeze=False)
+    for (label, drift), (top, bottom) in zip(shown, grid.T, strict=True):
+        for axes, (low, median, high), colour in (
+            (top, drift.before, ORANGE),
+            (bottom, drift.after, BLUE),
+        ):
+            axes.errorbar(
+                drift.mass, median, [median - low, high - median], fmt="o", ms=4, color=colour
+            )
+            axes.axvspan(*(view.mass.window or view.mass.range), color="0.92", lw=0, zorder=0)
+        top.set_ylabel(literal(label), loc="center")
+        bottom.set(xlim=view.mass.range, xlabel=literal(view.mass.title), ylim=(-2, 2))
+        bottom.set_ylabel("flattened", loc="center")
+    figure.align_ylabels()
+    stamp_figure(figure, result.results.about)
+    return figure
+
+
+@styled
+def importance(result: Outcome) -> Figure:
+    result = result.single("importance")
+    summary, labels = _summary(result), result.setup.channels[result.views[0].name].labels
+    if not (shown := sorted(summary.importance.items(), key=lambda item: -item[1])[:_MOST_RANKED]):
+        raise InputError("only an automatic weight has an importance for each input")
+    figure = canvas(7, 1.9 + 0.4 * len(shown))
+    axes = figure.subplots()
+    bars = axes.barh(range(len(shown)), [100 * share for _, share in shown], 0.6, color=BLUE)
+    axes.bar_label(bars, [f"{share:z.1%}" for _, share in shown], padding=4, size=12)
+    axes.set_yticks(range(len(shown)), [literal(labels.get(name, name)) for name, _ in shown])
+    axes.set(
+        xlabel=f"Loss of {figure_name(summary.goal)} without it [%]", ylim=(len(shown) - 0.4, -0.6)
+    )
+    axes.margins(x=0.18)
+    axes.tick_params(axis="y", which="both", length=0)
+    stamp(axes, result.results.about)
     return figure
 
 

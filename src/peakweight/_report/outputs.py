@@ -64,6 +64,8 @@ def _save_part(outcome: Outcome, folder: Path, *, whole: bool) -> dict[str, str]
         return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder)
     outcome.views[0].weight.save(folder / "weight.json")
     draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
+    draw += [figures.flattening] * bool(outcome.views[0].drifts)
+    draw += [figures.importance] * bool((own := outcome.results.findings.weight) and own.importance)
     shown = {
         f"spectrum_{name}": spectra.spectrum(outcome, name) for name in ("unweighted", "continuous")
     }

@@ -85,15 +85,21 @@ def spectrum(result: Outcome, method: str = "continuous", channel: str | None = 
         raise InputError(
             f"there is no spectrum '{channel or method}'.{suggestion(channel or method, known)}"
         )
-    region = channel or max(spectra[method])
-    shown = spectra[method][region]
-    mass = next(view.mass for view in result.views if region in view.spectra[method])
+    summed = channel is None and method == "continuous"
+    regions = list(spectra[method]) if summed else [channel or max(spectra[method])]
+    shown = [spectra[method][region] for region in regions]
+    mass = next(view.mass for view in result.views if regions[0] in view.spectra[method])
+    parts = (
+        (s.data.values(), s.data.variances(), s.background_t1.values(), s.signal_t1.values())
+        for s in shown
+    )
+    y, q, background, signal = np.sum(np.array(list(parts)), axis=0)
     return draw_spectrum(
-        shown.data.axes[0].edges,
-        np.where(shown.hidden, np.nan, shown.data.values()),
-        np.asarray(shown.data.variances()),
-        shown.background_t1.values(),
-        shown.signal_t1.values(),
+        mass.edges,
+        np.where(shown[0].hidden, np.nan, y),
+        q,
+        background,
+        signal,
         about=result.results.about,
         label=mass.title,
         unit=mass.unit,

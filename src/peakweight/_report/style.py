@@ -100,11 +100,19 @@ def stamp_figure(figure: Figure, about: Titled) -> None:
 
 def method_label(name: str) -> str:
     kind, _, count = name.partition("_")
+    if kind == "optimised":
+        return f"{count} optimised"
     return f"{count} categories" if count else {"cut": "best cut"}.get(kind, kind)
 
 
+def figure_name(goal: str) -> str:
+    return "expected Z" if goal == "discovery" else "precision on N_S"
+
+
 def method_colour(name: str) -> str:
-    return {"unweighted": GREY, "cut": ORANGE, "continuous": BLUE}.get(name, GREEN)
+    return {"unweighted": GREY, "cut": ORANGE, "continuous": BLUE}.get(
+        name, PURPLE if name.startswith("optimised") else GREEN
+    )
 
 
 def png(figure: Figure) -> bytes:

@@ -12,11 +12,11 @@ from .._core.method import CONTINUOUS
 from .._inference.regime import TOYS
 from .._inference.results import with_interval
 from .._jobs.run.job import Outcome
-from .._results.run import Findings, Measured, RunResults, WeightSummary, Yield
+from .._results.run import Findings, Gain, Measured, RunResults, WeightSummary, Yield
 from .._results.search import Curves, Excess, SearchResults
 from .._results.toys import ToyResults
 from .._toys.controlled import PUBLISHED
-from .style import method_label
+from .style import figure_name, method_label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +42,10 @@ def _events(value: float) -> str:
 def _yield(figures: Measured | Yield | Excess) -> str:
     interval = figures.n_signal_interval if isinstance(figures, Measured) else None
     return with_interval(figures.n_signal, figures.n_signal_error, interval)
+
+
+def percent(gain: Gain) -> str:
+    return f"{gain.gain:+z.1%} ± {gain.error:.1%}"
 
 
 def _marked(text: str, method: str) -> str:
@@ -102,6 +106,35 @@ def _by_channel(results: RunResults) -> Table:
 
 def of_run(results: RunResults) -> list[Table]:
     return [*comparison(results.findings), *([_by_channel(results)] if results.channels else [])]
+
+
+def gains(findings: Findings) -> Table:
+    rows = [
+        [method_label(name), percent(gain), "yes" if gain.is_real else "no"]
+        for name, gain in findings.verdict.gains.items()
+    ]
+    caption = (
+        f"The gain of {method_label(findings.recommended)} in {figure_name(findings.verdict.goal)}"
+    )
+    return Table(caption, ["over", "gain", "clear"], rows)
+
+
+def candidates(weight: WeightSummary) -> Table:
+    rows = [
+        [
+            "no weight" if c.transform is None else c.learner,
+            c.transform or "-",
+            _shown(c.alpha, "g"),
+            _shown(c.rho, ".2g"),
+            str(c.classes),
+            f"{c.figure:.3f}",
+            "chosen" if c.chosen else c.refused or "",
+        ]
+        for c in weight.candidates
+    ]
+    figure = "expected Z" if weight.goal == "discovery" else "N_S / error"
+    header = ["learner", "transform", "alpha", "rho", "classes", figure, ""]
+    return Table("The candidates, on held-out events", header, rows)
 
 
 def alpha_scan(weight: WeightSummary) -> Table:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 
-from .._core.method import CONTINUOUS
+from .._core.choice import NO_WEIGHT
+from .._core.method import CONTINUOUS, UNWEIGHTED
 from .._results.about import About
 from .._results.run import Findings, RunResults, WeightSummary
 from .._results.search import SearchResults
 from .._results.toys import ToyResults
 from . import tables
+from .style import figure_name
 
 
 def title(about: About | ToyResults) -> str:
@@ -23,18 +25,46 @@ def verdict(findings: Findings) -> str:
     rest = f" Not tested: {', '.join(untested)}." if untested else ""
     if failed:
         return f"{len(failed)} of {total} checks FAILED: {', '.join(failed)}.{rest}"
+    if len(untested) == total:
+        return "No check could be made: the events are too few."
+    passed = f"{total - len(untested)} of {total} checks passed, and none failed.{rest}"
+    return passed if untested else f"All {total} checks passed."
+
+
+def _in_words(method: str) -> str:
+    kind, _, count = method.partition("_")
+    names = {"unweighted": "no weight", "cut": "the best cut", CONTINUOUS: "continuous weighting"}
     return (
-        f"{total - len(untested)} of {total} checks passed.{rest}"
-        if untested
-        else f"All {total} checks passed."
+        names.get(method) or f"{count} {'optimised' if kind == 'optimised' else 'equal'} categories"
     )
 
 
+def recommendation(findings: Findings) -> str:
+    verdict, chosen = findings.verdict, findings.recommended
+    text, gains = f"Recommended: {_in_words(chosen)}.", verdict.gains
+    if verdict.runner_up is None:
+        return text
+    if chosen == UNWEIGHTED.name:
+        best = gains[verdict.runner_up]
+        if max(abs(best.gain), best.error) < 5e-4:
+            return f"{text} Nothing in the variables makes any other method better."
+    text += (
+        f" Its gain in {figure_name(verdict.goal)} is {tables.percent(gains[verdict.runner_up])} "
+        f"over the best other method, {_in_words(verdict.runner_up)}"
+    )
+    if UNWEIGHTED.name in gains and verdict.runner_up != UNWEIGHTED.name:
+        text += f", and {tables.percent(gains[UNWEIGHTED.name])} over no weight"
+    equal = [_in_words(name) for name, gain in gains.items() if not gain.is_real]
+    return f"{text}." + (f" As good, within the errors: {', '.join(equal)}." if equal else "")
+
+
 def weight(summary: WeightSummary) -> str:
-    w = summary.figures
+    if summary.learner == NO_WEIGHT:
+        return "Weight: none, since no candidate was better."
+    w, classes = summary.figures, f"{summary.classes} resolution classes, " * (summary.classes > 1)
     return (
-        f"Weight: {summary.transform}, alpha = {w.alpha:g}, kappa_S = {w.kappa_s:.3f}, "
-        f"N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}."
+        f"Weight: {summary.learner}, {summary.transform}, alpha = {w.alpha:g}, {classes}"
+        f"kappa_S = {w.kappa_s:.3f}, N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}."
     )
 
 
@@ -58,14 +88,18 @@ def warnings(messages: Sequence[str]) -> list[str]:
     return [f"WARNING: {message}" for message in messages]
 
 
+def _wrapped(lines: Sequence[str]) -> str:
+    return "\n".join(textwrap.fill(line, 96, subsequent_indent="    ") for line in lines)
+
+
 def _joined(heading: str, shown: Sequence[tables.Table], lines: Sequence[str]) -> str:
-    wrapped = "\n".join(textwrap.fill(line, 96, subsequent_indent="    ") for line in lines)
-    return "\n\n".join(filter(None, [heading, *map(str, shown), wrapped]))
+    return "\n\n".join(filter(None, [heading, *map(str, shown), _wrapped(lines)]))
 
 
 def of_run(results: RunResults) -> str:
     lines = [*notes(results.findings), *warnings(results.warnings)]
-    return _joined(title(results.about), tables.of_run(results), lines)
+    heading = _wrapped([title(results.about), recommendation(results.findings)])
+    return _joined(heading, tables.of_run(results), lines)
 
 
 def of_search(results: SearchResults) -> str:

@@ -67,11 +67,53 @@ class WeightFigures:
 
 
 @dataclasses.dataclass(frozen=True)
+class Candidate:
+    """A weight that was tried, with its held-out figure. `refused` says why it could not win."""
+
+    learner: str
+    transform: str | None
+    alpha: float | None
+    rho: float | None
+    classes: int
+    figure: float
+    refused: str | None = None
+    chosen: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
 class WeightSummary:
+    """`importance` is the share of the figure that is lost without each input."""
+
     transform: str
     rho: float
     figures: WeightFigures = dataclasses.field(metadata=INLINE)
     alpha_scan: list[WeightFigures]
+    learner: str
+    goal: str
+    classes: int
+    candidates: list[Candidate]
+    importance: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Gain:
+    """One method's expected figure over another's, less 1. The error is the samples' own noise."""
+
+    gain: float
+    error: float
+
+    @property
+    def is_real(self) -> bool:
+        return self.gain > max(2 * self.error, 0.005)
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """The recommended method's gain over each other one, of which `runner_up` is the best."""
+
+    goal: str
+    runner_up: str | None
+    gains: dict[str, Gain]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +139,8 @@ class Findings:
     """Of one channel, or of a combination, which has no weight or families of its own."""
 
     expected_yield: float
+    recommended: str
+    verdict: Verdict
     methods: dict[str, MethodResult]
     weight: WeightSummary | None
     families: list[FamilyResult]

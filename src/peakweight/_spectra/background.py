@@ -6,6 +6,7 @@ import dataclasses
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from .._base import Array, InputError, warn
 from .families import MAX_ORDER, Curve, deviance, fit_by_f_test, fit_curve, fit_log_linear
@@ -17,6 +18,8 @@ _FOR_DEVIANCE, _FOR_TREND = 10.0, 30.0
 _DEMANDED = 6.0
 # What sidebands with no event are taken to expect.
 _EVENTS_IF_NONE = 0.5
+# The p-value below which a category keeps the shape of its own sidebands.
+_OWN_SHAPE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,3 +116,19 @@ def fit_background(
     misfit = deviance(merge @ (y / ratio)[use], merge @ (mean / ratio)[use])
     curve = dataclasses.replace(curve, deviance=misfit, dof=len(merge) - curve.order - 1)
     return Background(mean, mean * ratio, curve, model.shape == "profiled")
+
+
+def borrowing(own: Background, whole: Background, counts: Array, use: Array) -> Background:
+    """A part of the `whole`, with its shape unless the part's `own` fits the counts far better.
+
+    A shape from a dozen events is mostly noise, which on average raises the expected significance.
+    This only sets the Asimov data and a fit's start: the shape floats all the same.
+    """
+    mean = whole.mean * counts[use].sum() / whole.mean[use].sum()
+    gain = deviance(counts[use], mean[use]) - deviance(counts[use], own.mean[use])
+    if not mean.any() or special.chdtrc(max(own.curve.order, 1), max(gain, 0)) < _OWN_SHAPE:
+        return own
+    curve = dataclasses.replace(
+        whole.curve, values=mean, deviance=own.curve.deviance, dof=own.curve.dof
+    )
+    return Background(mean, mean, curve, own.profiled)

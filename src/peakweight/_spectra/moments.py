@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import hist
@@ -29,10 +30,14 @@ def checked_edges(edges: npt.ArrayLike) -> Array:
     return found
 
 
+@functools.lru_cache(maxsize=64)
+def _empty(edges: bytes) -> hist.Hist:
+    axis = hist.axis.Variable(np.frombuffer(edges), name="mass", flow=False)
+    return hist.Hist(axis, storage=hist.storage.Weight())
+
+
 def as_hist(edges: Array, values: npt.ArrayLike, variances: npt.ArrayLike) -> hist.Hist:
-    made = hist.Hist(
-        hist.axis.Variable(edges, name="mass", flow=False), storage=hist.storage.Weight()
-    )
+    made = _empty(edges.tobytes()).copy()
     view: Any = made.view()
     view.value, view.variance = values, variances
     return made
@@ -88,7 +93,7 @@ class Moments:
     def __init__(self, edges: npt.ArrayLike) -> None:
         self.edges = checked_edges(edges)
         self.count, self.first, self.second, self.cross = (
-            as_hist(self.edges, 0.0, 0.0) for _ in _PARTS
+            _empty(self.edges.tobytes()).copy() for _ in _PARTS
         )
 
     def fill(
@@ -185,14 +190,21 @@ def by_region(edges: Array, cell: Array, regions: int, w: Array, g: Array) -> li
     def summed(values: Array) -> Array:
         return np.bincount(cell, values, regions * (len(edges) - 1)).reshape(regions, -1)
 
-    gw = g * w
-    sums = [summed(x * y) for x, y in ((g, 1), (g, g), (gw, 1), (gw, gw), (gw, w), (gw, g))]
+    if g.strides == (0,) and g[:1].sum() == 1:  # data
+        n, y, q = (np.bincount(cell, x, regions * (len(edges) - 1)) for x in (None, w, w * w))
+        sums = [x.reshape(regions, -1) for x in (n, n, y, q, q, y)]
+    else:
+        gw = g * w
+        sums = [summed(x * y) for x, y in ((g, 1), (g, g), (gw, 1), (gw, gw), (gw, w), (gw, g))]
     found = [Moments(edges) for _ in range(regions)]
     for made, (n, n_variance, y, y_variance, t2, cross) in zip(
         found, np.stack(sums, 1), strict=True
     ):
-        made.count[...], made.first[...] = np.c_[n, n_variance], np.c_[y, y_variance]
-        made.second[...], made.cross[...] = np.c_[t2, 0 * t2], np.c_[cross, 0 * cross]
+        for part, value, variance in zip(
+            _PARTS, (n, y, t2, cross), (n_variance, y_variance, 0, 0), strict=True
+        ):
+            view = getattr(made, part).view()
+            view.value, view.variance = value, variance
     return found
 
 

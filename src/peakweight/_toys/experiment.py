@@ -17,15 +17,17 @@ _BATCH = 1000
 
 @dataclasses.dataclass(frozen=True)
 class Tap:
-    """One region of an experiment: in these bins, the counts of these cells, or else y."""
+    """One region of an experiment: over these blocks of bins, the counts of these cells, or y."""
 
-    bins: slice = dataclasses.field(default_factory=lambda: slice(None))
+    blocks: tuple[slice, ...] = (slice(None),)
     cells: Array | None = None
 
     def __call__(self, draw: Draw) -> Array:
         if self.cells is None:
-            return draw.y[self.bins]
-        return np.asarray(draw.counts[self.cells, self.bins].sum(axis=0))
+            first, *rest = (draw.y[bins] for bins in self.blocks)
+        else:
+            first, *rest = (draw.counts[self.cells, bins].sum(axis=0) for bins in self.blocks)
+        return np.asarray(sum(rest, first))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -149,7 +149,12 @@ def _asymptotic(kernel: Kernel, y: Array, confidence_level: float) -> Limits:
     exclusion = Exclusion(kernel, y)
     observed, band = exclusion.limits(confidence_level)
     mu = np.linspace(0.5 * min(observed, band[0]), 1.2 * max(observed, band[-1]), _GRID)
-    return Limits(observed, band, ASYMPTOTIC, exclusion.cls(1.0), mu, exclusion.curves(mu))
+    curves = exclusion.curves(mu)
+    try:
+        at_one = exclusion.cls(1.0)
+    except FitError:  # so far beyond the limit that the last value is bound enough
+        at_one = float(curves[-1, 0])
+    return Limits(observed, band, ASYMPTOTIC, at_one, mu, curves)
 
 
 def upper_limits(spec: Spec, y: Array, confidence_level: float = 0.95, seed: int = 0) -> Limits:

@@ -17,7 +17,8 @@ from .population import Population
 # A false signal may come from many light events or from one heavy one. Each proposal tilts the
 # rates by exp(theta * min(x, cap)), with x an event's effect on mu and caps in units of the target.
 _CAPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])
-_BATCH, _FEWEST_TOYS, _MOST_TOYS = 2000, 20_000, 100_000
+# Toys of each proposal at a time, and the fewest and the most in all.
+_THOROUGH, _QUICK = (800, 4000, 100_000), (200, 2000, 10_000)
 # Toys are added until the p-value's relative error is below this.
 _PRECISION = 0.07
 # With few events a toy may be the data over again, and then counts as just as extreme.
@@ -56,9 +57,9 @@ def calibrate(
 ) -> Calibrated:
     """The rates are scaled to the model's mean in each bin, so only the weights' law is tested.
 
-    `quick` takes a tenth of the toys, which gives Z to about 0.03.
+    `quick` takes fewer toys, which gives Z to about 0.03.
     """
-    batch, fewest, most = (n // 10 if quick else n for n in (_BATCH, _FEWEST_TOYS, _MOST_TOYS))
+    batch, fewest, most = _QUICK if quick else _THOROUGH
     mean, rng = expectation(kernel, 0.0)[0], np.random.default_rng([seed, 0xCA1])
     rates = background.rates * (mean / np.maximum(background.moment(1), 1e-300))[:, None]
     error = estimate_one(kernel, mean)[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from .._config import schema
 from .._events.table import Events, mixed
 from .calibration import Calibration, calibrate
 from .classifier import Classifier, fit_classifier
+from .flattening import Flattening
 from .forest import Forest
-from .product import CONSTANT, Product, fit_product
+from .network import Network
+from .product import Product, fit_product
 
-_ROWS, _FEWEST_EVENTS = 1_000_000, 10
+_ROWS, _FEWEST_EVENTS = 250_000, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Given:
         return {"kind": "given", "expression": self.expression}
 
 
-FoldModel = Given | Product | Calibration | Classifier
+FoldModel = Given | Product | Calibration | Classifier | Network
 
 
 def model_from(stored: Json) -> FoldModel:
@@ -47,6 +50,8 @@ def model_from(stored: Json) -> FoldModel:
             return Product(stored["regions"])
         case "calibration":
             return Calibration(stored["scores"], stored["log_ratios"])
+        case "network":
+            return Network.from_dict(stored)
         case "classifier":
             if stored["forest"] is None:
                 raise InputError("it was made with a custom estimator, which is not stored")
@@ -59,22 +64,48 @@ def fold_of(key: Array, folds: int, seed: int) -> Array:
     return (mixed(key, seed) % np.uint64(folds)).astype(np.int8)
 
 
+def held_out(models: Sequence[FoldModel], events: Events, seed: int) -> Array:
+    """Every event, in any sample, gets the model that never saw its fold."""
+    found, fold = np.empty(len(events)), fold_of(events.key, len(models), seed)
+    for index, model in enumerate(models):
+        rows = np.flatnonzero(fold == index)
+        found[rows] = model([column[rows] for column in events.x])
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Classes:
+    """One model of the mass resolution per fold, and the boundaries in it. The best comes first."""
+
+    models: list[Network]
+    boundaries: list[float]
+
+
 @dataclasses.dataclass(frozen=True)
 class Ratio:
-    """One model per fold. Every event, in any sample, gets the model that never saw its fold."""
+    """One model per fold. They take flattened inputs if `flat`, and the classes always do."""
 
-    models: list[FoldModel]
+    models: Sequence[FoldModel]
     seed: int
+    flattening: Flattening | None = None
+    flat: bool = False
+    classes: Classes | None = None
 
-    def __call__(self, events: Events) -> Array:
-        ratio = np.empty(len(events))
-        for start in range(0, len(events), _ROWS):
-            block, into = events[start : start + _ROWS], ratio[start : start + _ROWS]
-            fold = fold_of(block.key, len(self.models), self.seed)
-            for index, model in enumerate(self.models):
-                rows = np.flatnonzero(fold == index)
-                into[rows] = model([column[rows] for column in block.x])
-        return ratio
+    @property
+    def class_count(self) -> int:
+        return len(self.classes.boundaries) + 1 if self.classes else 1
+
+    def __call__(self, events: Events) -> tuple[Array, Array]:
+        """Each event's ratio, and its class."""
+        ratio, part = np.empty(len(events)), np.zeros(len(events), dtype=np.int8)
+        for rows in (slice(start, start + _ROWS) for start in range(0, len(events), _ROWS)):
+            block = events[rows]
+            flat = self.flattening(block) if self.flattening else block
+            ratio[rows] = held_out(self.models, flat if self.flat else block, self.seed)
+            if self.classes:
+                resolution = held_out(self.classes.models, flat, self.seed)
+                part[rows] = np.searchsorted(self.classes.boundaries, resolution, "right")
+        return ratio, part
 
 
 def _too_few(background: Events, signal: Events, folds: list[Array], count: int) -> str | None:
@@ -90,13 +121,8 @@ def _too_few(background: Events, signal: Events, folds: list[Array], count: int)
     return None
 
 
-def learn_ratio(
-    background: Events, signal: Events, settings: schema.Weight, seed: int, estimator: Any = None
-) -> Ratio:
-    if estimator is not None and settings.method != "classifier":
-        raise InputError("an estimator was given, so weight.method must be 'classifier'")
-    if settings.method == "expression":
-        return Ratio([Given(settings.inputs[0])], seed)
+def can_learn(background: Events, signal: Events, settings: schema.Weight, seed: int) -> bool:
+    """Warns if not."""
     if settings.folds == 1 and settings.reference == "sidebands":
         warn(
             "cross-fitting is off (weight.folds: 1). Overtraining lowers the weights of the "
@@ -105,7 +131,16 @@ def learn_ratio(
     folds = [fold_of(events.key, settings.folds, seed) for events in (background, signal)]
     if (problem := _too_few(background, signal, folds, settings.folds)) is not None:
         warn(f"weight: {problem} to learn from, so every event gets the weight 1")
-        return Ratio([CONSTANT], seed)
+    return problem is None
+
+
+def named_models(
+    background: Events, signal: Events, settings: schema.Weight, seed: int, estimator: Any
+) -> list[FoldModel]:
+    """Those of a method that the config names."""
+    if settings.method == "expression":
+        return [Given(settings.inputs[0])]
+    folds = [fold_of(events.key, settings.folds, seed) for events in (background, signal)]
     models: list[FoldModel] = []
     for index in range(settings.folds):
         progress("Learning the weight", index, settings.folds)
@@ -120,4 +155,4 @@ def learn_ratio(
         else:
             models.append(fit_classifier(b, s, settings, seed, estimator))
     progress("Learning the weight", settings.folds, settings.folds)
-    return Ratio(models, seed)
+    return models

@@ -15,10 +15,24 @@ from .._events.scope import Evaluator, Scope
 from .._events.skim import columns_behind
 from .._events.table import Events, event_keys
 from .._files import PathLike, check_version, read_json, write_json
-from .ratio import Ratio, model_from
+from .flattening import Flattening
+from .network import Network
+from .ratio import Classes, Ratio, model_from
 from .transform import Transform
 
-_VERSION = 1
+_VERSION = 2
+
+
+def _ratio_from(stored: Json) -> Ratio:
+    models, seed = [model_from(fold) for fold in stored["folds"]], int(stored["seed"])
+    if not models:
+        raise InputError("it has no folds")
+    if not {"flattening", "classes", "flat"} & set(stored) and not isinstance(models[0], Network):
+        return Ratio(models, seed)
+    classes = stored.get("classes")
+    if classes:
+        classes = Classes(list(map(Network.from_dict, classes["folds"])), classes["boundaries"])
+    return Ratio(models, seed, Flattening.from_dict(stored["flattening"]), stored["flat"], classes)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -38,45 +52,64 @@ class Weight:
         The table holds the columns that the analysis read, or the names that it defined from
         them. No selection is applied, of events or of objects.
         """
-        reader = MemoryReader(events)
+        return self._transform(self._scored(events)[0])
+
+    def classes(self, events: Any) -> Array:
+        """Each row's resolution class, from 0 for the best. Each class has its own spectrum."""
+        return self._scored(events)[1].astype(int)
+
+    def _scored(self, events: Any) -> tuple[Array, Array]:
+        reader, ratio = MemoryReader(events), self._ratio
         keyed = [self._event_id] if self._event_id else [self._mass, *self._inputs]
-        keyed = keyed if len(self._ratio.models) > 1 else self._inputs
+        keyed = keyed if len(ratio.models) > 1 or ratio.classes else self._inputs
+        mass = self._mass if ratio.flattening and ratio.flattening.needs_mass else keyed[0]
+        needed = [*keyed, *self._inputs, mass]
         scope, present = Scope(self._define), set(reader.columns)
         try:
-            columns_behind(scope.reach(keyed + self._inputs)[0], reader, ())
+            columns_behind(scope.reach(needed)[0], reader, ())
         except InputError:
             scope = Scope({k: text for k, text in self._define.items() if k not in present})
         try:
-            names = columns_behind(scope.reach(keyed + self._inputs)[0], reader, ())
+            names = columns_behind(scope.reach(needed)[0], reader, ())
         except InputError as error:
             raise InputError(f"the table {error}") from None
-        weights = [np.zeros(0)]
+        found = [(np.zeros(0), np.zeros(0, dtype=np.int8))]
         for chunk in map(Chunk, reader.chunks(names, 0, 1)):
             evaluate = Evaluator(scope, chunk.leaf, len(chunk.rows))
-            values = {text: number(evaluate(text)) for text in keyed + self._inputs}
+            values = {text: number(evaluate(text)) for text in needed}
             for text, column in values.items():
                 if bad := np.count_nonzero(~np.isfinite(column)):
                     raise InputError(f"'{text}' is NaN, infinite or missing in {bad} events")
             key = event_keys((values[text] for text in keyed), exact=bool(self._event_id))
             x = [values[text] for text in self._inputs]
-            weights.append(self._transform(self._ratio(Events(x[0], np.ones(len(key)), key, x))))
-        return np.concatenate(weights)
+            found.append(ratio(Events(values[mass], np.ones(len(key)), key, x)))
+        scores, classes = map(np.concatenate, zip(*found, strict=True))
+        return scores, classes
 
     def __repr__(self) -> str:
         transform, folds = self._transform, len(self._ratio.models)
         return f"Weight({self._inputs}, {transform.kind}, alpha={transform.alpha:g}, folds={folds})"
 
     def to_dict(self) -> Json:
+        ratio, transform = self._ratio, dataclasses.asdict(self._transform)
+        newer: Json = {}
+        if ratio.flattening:
+            newer = {"flattening": dataclasses.asdict(ratio.flattening), "flat": ratio.flat}
+        if ratio.classes:
+            folds = [model.to_dict() for model in ratio.classes.models]
+            newer["classes"] = {"boundaries": ratio.classes.boundaries, "folds": folds}
         return {
             "format": "peakweight-weight",
-            "version": _VERSION,
+            # The oldest version that can hold it, so that more readers can.
+            "version": _VERSION if newer or self._transform.top else 1,
             "inputs": self._inputs,
             "mass": self._mass,
             "event_id": self._event_id,
             "define": self._define,
-            "transform": dataclasses.asdict(self._transform),
+            "transform": {key: value for key, value in transform.items() if value is not None},
             "seed": self._ratio.seed,
-            "folds": [model.to_dict() for model in self._ratio.models],
+            "folds": [model.to_dict() for model in ratio.models],
+            **newer,
         }
 
     def save(self, path: PathLike) -> None:
@@ -87,15 +120,18 @@ class Weight:
         stored = read_json(path)
         check_version(stored, "weight", _VERSION, path)
         try:
-            ratio = Ratio([model_from(fold) for fold in stored["folds"]], int(stored["seed"]))
+            ratio = _ratio_from(stored)
             names = (stored[key] for key in ("inputs", "mass", "event_id", "define"))
             weight = cls(ratio, Transform(**stored["transform"]), *names)
-            if not ratio.models or weight._transform.kind not in ("power", "log", "purity"):
-                raise InputError("it has no folds, or an unknown transform")
+            if weight._transform.kind not in ("power", "log", "purity"):
+                raise InputError("it has an unknown transform")
             Scope(weight._define).reach([weight._mass, *weight._inputs])
-            for model in ratio.models:  # so that damage shows here, with the file's name
-                with collect_warnings():
-                    weight._transform(model([np.zeros(1) for _ in weight._inputs]))
+            # Events of every fold, so that damage shows here, with the file's name.
+            key, zeros = np.arange(500, dtype=np.uint64), np.zeros(500)
+            with collect_warnings():
+                scores = ratio(Events(zeros, zeros, key, [zeros for _ in weight._inputs]))[0]
+            if not np.isfinite(weight._transform(scores)).all():
+                raise InputError("it gives weights that are not numbers")
         except (LookupError, AttributeError, TypeError, ValueError) as error:
             problem = f"the key {error} is missing" if isinstance(error, KeyError) else error
             raise InputError(f"{path}: cannot be loaded: {problem}") from None

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from ..._base import FitError, progress, warn
-from ..._core.background import describes_sidebands
+from ..._core.background import describes_sidebands, sideband_p_value
 from ..._core.channel import Channel, expected_yield, unfitted
 from ..._core.ensemble import weighted_background
 from ..._core.method import CONTINUOUS
 from ..._inference.anchor import anchored
-from ..._inference.batched import Signed, estimate_one, expectation, statistical_share
+from ..._inference.batched import estimate_one, expectation, statistical_share
 from ..._inference.regime import ASYMPTOTIC, TOYS
 from ..._inference.results import Fit
 from ..._inference.session import Session
@@ -36,13 +36,17 @@ class Comparison:
 
 
 def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool) -> Measured:
-    """The fits are cabinetry's, and the limit the batched fitter's. Few events get toys."""
+    """The batched fitter's figures, or with few events those of toys.
+
+    cabinetry fits the continuous method as well, and the two must agree.
+    """
     systematics = (entry for channel in channels for entry in channel.config.systematics)
-    session = Session(spec, of_weight=[s.name for s in systematics if s.type == "kappa"])
+    of_weight = [entry.name for entry in systematics if entry.type == "kappa"]
+    session = Session(spec, of_weight=of_weight, quick=True)
     fit, z, kernel, y = session.fit(), session.signed_significance(), Kernel(spec), spec.observed
     few, seed = session.minimiser.few, channels[0].config.seed
-    if not few:
-        _warn_if_unsettled(name, fit, z, estimate_one(kernel, y))
+    if not few and name == CONTINUOUS:
+        _warn_if_unsettled(name, fit, Session(spec).fit())
     share = statistical_share(kernel, y)
     limits = upper_limits(spec, expectation(kernel, 0.0)[0] if asimov else y, seed=seed)
     tail, method = None, ASYMPTOTIC
@@ -75,12 +79,12 @@ def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool)
     )
 
 
-def _warn_if_unsettled(name: str, fit: Fit, z: float, again: Signed) -> None:
-    errors = 0.0 if fit.mu_interval else abs(fit.mu_error / again.error - 1) / 2
-    if max(abs(fit.mu - again.mu) / again.error, abs(z - again.z), errors) > 0.1:
+def _warn_if_unsettled(name: str, fit: Fit, again: Fit) -> None:
+    errors = 0.0 if fit.mu_interval else abs(fit.mu_error / again.mu_error - 1) / 2
+    if max(abs(fit.mu - again.mu) / fit.mu_error, errors) > 0.1:
         warn(
             f"{name}: two minimisers disagree (mu = {fit.mu:.3g} ± {fit.mu_error:.3g} and "
-            f"{again.mu:.3g} ± {again.error:.3g}). Use wider bins or a lower background order"
+            f"{again.mu:.3g} ± {again.mu_error:.3g}). Use wider bins or a lower background order"
         )
 
 
@@ -106,13 +110,15 @@ def _fit_all(
 ) -> tuple[dict[str, Measured], dict[str, Spec]]:
     """A method that fails is entered in `failures`, and keeps its unfitted workspace."""
     names, label = list(channels[0].methods), "Fitting the data" if observed else "Fitting"
-    found, specs = {}, {}
+    found, specs, alike = {}, {}, dict[tuple[Hashable, ...], Measured]()
     for index, name in enumerate(names):
         progress(label, index, len(names))
         specs[name] = unfitted(channels, name, observed=observed)
         try:
             specs[name] = anchored(specs[name])
-            found[name] = measure(name, channels, specs[name], asimov=not observed)
+            if (key := tuple(channel.likeness(name) for channel in channels)) not in alike:
+                alike[key] = measure(name, channels, specs[name], asimov=not observed)
+            found[name] = alike[key]
         except FitError as error:
             failures[name] = str(error)
             warn(f"{name} has no {'observed' if observed else 'expected'} result: {error}")
@@ -154,11 +160,19 @@ def family_table(channel: Channel) -> list[FamilyResult]:
 
     rows = []
     for family, backgrounds in channel.background.by_family(channel.continuous).items():
-        curve, expected, observed = backgrounds[0].curve, None, None
+        curves, expected, observed = [background.curve for background in backgrounds], None, None
         if describes_sidebands(backgrounds):
             regions = channel.model(CONTINUOUS, backgrounds)
             expected = fitted(regions, "expected", family)
             if channel.data:
                 observed = fitted(channel.observed(CONTINUOUS, regions), "observed", family)
-        rows.append(FamilyResult(family, curve.order, curve.p_value, expected, observed))
+        rows.append(
+            FamilyResult(
+                family,
+                max(c.order for c in curves),
+                sideband_p_value(backgrounds),
+                expected,
+                observed,
+            )
+        )
     return rows

@@ -45,6 +45,15 @@ class Densities:
 
 
 @dataclasses.dataclass(frozen=True)
+class Drift:
+    """An input's 16%, 50% and 84% quantiles as (3, slice), in slices of the sidebands."""
+
+    mass: Array
+    before: Array
+    after: Array
+
+
+@dataclasses.dataclass(frozen=True)
 class ChannelView:
     """What is kept of a channel once its events are gone. `spectra` maps method, then region."""
 
@@ -55,6 +64,7 @@ class ChannelView:
     spectra: dict[str, dict[str, FittedSpectrum]]
     variables: dict[str, Densities]
     weights: Densities
+    drifts: dict[str, Drift]
 
 
 def _spectrum(
@@ -77,6 +87,42 @@ def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Dens
     edges = (np.geomspace if log else np.linspace)(low, high + 1e-9 * abs(high), _BINS + 1)
     b, s = np.histogram(background, edges)[0], np.histogram(signal, edges, weights=g)[0]
     return Densities(edges, b / max(len(background), 1), s / g.sum())
+
+
+def _drifts(channel: Channel) -> dict[str, Drift]:
+    """Of the inputs that were flattened, with those that follow the mass most first."""
+    ratio, config, events = (
+        channel.learned.ratio,
+        channel.config,
+        channel.inputs.sidebands[:200_000],
+    )
+    if not (ratio.flattening and ratio.flat):
+        return {}
+    gap, count = np.mean(config.mass.window or 0.0), np.clip(len(events) // 300, 3, 14)
+    order = np.argsort(events.mass)
+    slices = [
+        rows
+        for side in np.split(order, [np.count_nonzero(events.mass < gap)])
+        for rows in np.array_split(side, max(round(count * len(side) / len(order)), 1))
+        if len(rows)
+    ]
+    mass, flat, found = (
+        np.array([events.mass[rows].mean() for rows in slices]),
+        ratio.flattening(events),
+        {},
+    )
+    for name, *columns in zip(config.weight.shown, events.x, flat.x, strict=False):
+        bands = (
+            np.transpose([np.quantile(x[rows], [0.16, 0.5, 0.84]) for rows in slices])
+            for x in columns
+        )
+        found[config.labels.get(name, name)] = Drift(mass, *bands)
+
+    def size(name: str) -> float:
+        low, median, high = found[name].before
+        return float(np.ptp(median) / max(np.mean(high - low), 1e-300))
+
+    return {name: found[name] for name in sorted(found, key=size, reverse=True)}
 
 
 def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
@@ -102,5 +148,12 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
     w_b, w_s = channel.weights(channel.background.sidebands), channel.weights(scored)
     weights = _densities(w_b, w_s, scored.g, log=True)
     return ChannelView(
-        channel.name, config.mass, channel.weight, inputs.cutflows, spectra, variables, weights
+        channel.name,
+        config.mass,
+        channel.weight,
+        inputs.cutflows,
+        spectra,
+        variables,
+        weights,
+        _drifts(channel),
     )

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from ..._base import FitError, InputError, collect_warnings, log, naming, warn
 from ..._config.load import Setup
 from ..._core.channel import Channel, expected_yield, freeze
+from ..._core.importance import importance
 from ..._core.inputs import Given, load_inputs
 from ..._core.method import CONTINUOUS
-from ..._core.tuning import weight_figures
+from ..._core.tuning import alpha_scan, weight_figures
 from ..._events.collector import Cutflow
 from ..._inference.results import Impact
 from ..._inference.session import Session
@@ -20,6 +21,7 @@ from ..._results.run import Findings, RunResults, WeightSummary
 from ..._workspaces.plain import plain_form
 from .comparison import Comparison, compare, family_table
 from .histograms import ChannelView, FittedSpectrum, view_of
+from .recommendation import recommend
 from .validation import channel_checks, combined_checks
 
 
@@ -83,8 +85,9 @@ def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
         checks = channel_checks(channel, comparison)
         weight, families = _weight_summary(channel), family_table(channel)
         ranking = _ranking(comparison)
+        verdict = recommend([channel], comparison.methods)
         findings = Findings(
-            channel.signal.events, comparison.methods, weight, families, ranking, checks
+            channel.signal.events, *verdict, comparison.methods, weight, families, ranking, checks
         )
         if channel.name:
             own = channel.config.title
@@ -101,7 +104,10 @@ def _combined(
     comparison = compare(channels)
     checks = combined_checks(channels, comparison, own)
     ranking = _ranking(comparison)
-    findings = Findings(expected_yield(channels), comparison.methods, None, [], ranking, checks)
+    verdict = recommend(channels, comparison.methods)
+    findings = Findings(
+        expected_yield(channels), *verdict, comparison.methods, None, [], ranking, checks
+    )
     return _outcome(RunResults(about, findings, own, []), channels, comparison, alone, setup)
 
 
@@ -119,16 +125,24 @@ def _outcome(
 
 def _ranking(comparison: Comparison) -> dict[str, Impact]:
     try:
-        return Session(comparison.final[CONTINUOUS]).ranking().parameters
+        return Session(comparison.final[CONTINUOUS], quick=True).ranking().parameters
     except FitError as error:
         warn(f"the nuisance parameters are not ranked: {error}")
         return {}
 
 
 def _weight_summary(channel: Channel) -> WeightSummary:
-    figures = weight_figures(channel.modeller, channel.continuous, channel.signal)
+    parts, settings = (channel.modeller, channel.continuous, channel.signal), channel.config.weight
     return WeightSummary(
-        channel.transform.kind, channel.transform.rho, figures, list(channel.alpha_scan)
+        transform=channel.transform.kind,
+        rho=channel.transform.rho,
+        figures=weight_figures(*parts),
+        alpha_scan=alpha_scan(*parts),
+        learner=channel.learned.learner,
+        goal=channel.goal,
+        classes=channel.continuous.classes,
+        candidates=channel.learned.candidates,
+        importance=dict(zip([*settings.shown, "regions"], importance(channel), strict=False)),
     )
 
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import stats
 
-from ..._base import FitError, collect_warnings
+from ..._base import Array, FitError, collect_warnings
 from ..._checks import bias, weights
 from ..._checks.channels import channel_compatibility, worst_of
 from ..._checks.peak import peak_fit
 from ..._checks.sculpting import sculpting
 from ..._checks.verdict import Check, untested, verdict
 from ..._config.schema import Checks
+from ..._core.background import sideband_p_value
 from ..._core.channel import Channel
 from ..._core.ensemble import weighted_background
 from ..._core.method import CONTINUOUS, UNWEIGHTED
+from ..._core.scored import Scored
 from ..._core.spurious import spurious
 from ..._inference.newton import fit_one
 from ..._inference.regime import events_are_few
@@ -35,76 +39,97 @@ _FEWEST_TO_COMPARE = 30
 
 
 def _sparse(channel: Channel) -> bool:
-    """Whether the sidebands leave their function no degree of freedom to be tested by."""
-    return channel.background.fitted(channel.continuous)[0].curve.dof < 1
+    """Whether the sidebands leave a function no degree of freedom to be tested by."""
+    return min(b.curve.dof for b in channel.background.fitted(channel.continuous)) < 1
 
 
-def sculpting_checks(channel: Channel, signal: Moments) -> dict[str, Check]:
-    model, config, control = channel.background, channel.config, channel.control
-    scope = "Sidebands alone cannot test the window"
-    scope += "." if control else ": add a control sample for that."
-    samples = {"sculpting": (model.sidebands, model.use, scope)}
-    if control is not None:
-        scope = "This is the control sample, window included."
-        samples["sculpting_control"] = control, np.ones_like(model.use), scope
-    found = {}
-    for name, (sample, use, sentence) in samples.items():
-        w = channel.weights(sample)
-        found[name] = sculpting(
-            channel.continuous.moments(model.edges, sample)[0],
+def _sculpting(channel: Channel, sample: Scored, use: Array, peak: Array, scope: str) -> Check:
+    """Of the whole weight and, since their shares could be sculpted too, of each class's."""
+    model, config, method = channel.background, channel.config, channel.continuous
+    (region, w), parts = method.region_and_weight(sample), method.moments(model.edges, sample)
+    whole: Moments = functools.reduce(operator.add, parts)
+    tested = [(whole, w, scope)]
+    for k, own in enumerate(parts if parts[1:] else []):
+        own.count = whole.count
+        tested.append((own, w * (region == k), f"This is class {k + 1}. {scope}"))
+    first, *rest = (
+        sculpting(
+            moments,
             use,
-            signal.first.values(),
-            skewness=float(stats.skew(w)) if w.std() > 1e-6 else 0.0,
-            order=max(2, model.fitted(channel.continuous)[0].curve.order),
-            threshold=config.checks.sculpting,
+            peak,
+            skewness=float(stats.skew(x)) if x.std() > 1e-6 else 0.0,
+            order=max(2, *(b.curve.order for b in model.fitted(method))),
+            threshold=config.checks.sculpting / len(tested),
             seed=config.seed,
             scope=sentence,
         )
+        for moments, x, sentence in tested
+    )
+    return next((check for check in (first, *rest) if check.passed is False), first)
+
+
+def sculpting_checks(channel: Channel, signal: Sequence[Moments]) -> dict[str, Check]:
+    model, control = channel.background, channel.control
+    peak, scope = sum(m.first.values() for m in signal), "Sidebands alone cannot test the window"
+    scope += "." if control else ": add a control sample for that."
+    found = {"sculpting": _sculpting(channel, model.sidebands, model.use, np.asarray(peak), scope)}
+    if control is not None:
+        scope, use = "This is the control sample, window included.", np.ones_like(model.use)
+        found["sculpting_control"] = _sculpting(channel, control, use, np.asarray(peak), scope)
     return found
 
 
-def _injection(channel: Channel, moments: Moments) -> Check:
+def _simulated(moments: Sequence[Moments]) -> list[Templates]:
+    return [Templates.of(m, sum(m.count.values().sum() for m in moments)) for m in moments]
+
+
+def _injection(channel: Channel, moments: Sequence[Moments]) -> Check:
     model, method, signal = channel.background, channel.continuous, channel.signal
     if _sparse(channel):
         return untested(channel.config.checks.injection, _FEW_SIDEBANDS)
-    (truth,), simulated = model.fit(method, model.spectra(method)), Templates.of(moments)
-    t1, t2 = signal.events * simulated.t1, signal.events * simulated.t2
-    if is_noisy([simulated], [truth.variance + t2.clip(0)]):  # its noise is no truth to inject
-        smooth = channel.model(CONTINUOUS)[0].samples[0]
-        t1, t2 = smooth.mean, smooth.variance
+    truth = np.array([(b.mean, b.variance) for b in model.fit(method, model.spectra(method))])
+    simulated = _simulated(moments)
+    peak = signal.events * np.array([(t.t1, t.t2) for t in simulated])
+    if is_noisy(simulated, list((truth + peak.clip(0))[:, 1])):  # its noise is no truth to inject
+        smooth = (region.samples[0] for region in channel.model(CONTINUOUS))
+        peak = np.array([(sample.mean, sample.variance) for sample in smooth])
 
     def analyse(mu: float) -> float:
-        y = (truth.mean + mu * t1).clip(0)
-        q = (truth.variance + mu * t2).clip(0)
+        spectra = [Spectrum(*own) for own in (truth + mu * peak).clip(0)]
         with collect_warnings():
-            backgrounds = model.fit(method, [Spectrum(y, q)])
             regions = channel.modeller.regions(
-                method, signal, backgrounds=backgrounds, moments=[moments], bare=True
+                method, signal, backgrounds=model.fit(method, spectra), moments=moments, bare=True
             )
         kernel = Kernel(assemble(regions))
-        return float(fit_one(kernel, y).pars[kernel.poi, 0])
+        return float(fit_one(kernel, np.concatenate([y for y, _ in spectra])).pars[kernel.poi, 0])
 
     return bias.injection(analyse, signal.events, channel.config.checks.injection)
 
 
 def _background_fit(channel: Channel) -> Check:
-    curve = channel.background.fitted(channel.continuous)[0].curve
-    threshold = channel.config.checks.background_fit
+    backgrounds = channel.background.fitted(channel.continuous)
+    threshold, p = channel.config.checks.background_fit, sideband_p_value(backgrounds)
     if _sparse(channel):
         return untested(threshold, _FEW_SIDEBANDS)
+    curve = min((background.curve for background in backgrounds), key=lambda c: c.p_value)
+    worst = f" of the worst of {len(backgrounds)} classes" if backgrounds[1:] else ""
     finding = (
-        f"In the weighted sidebands, {curve.family} of order {curve.order} has deviance "
-        f"{curve.deviance:.1f} for {curve.dof} degrees of freedom, p = {curve.p_value:.2g}."
+        f"In the weighted sidebands{worst}, {curve.family} of order {curve.order} has deviance "
+        f"{curve.deviance:.1f} for {curve.dof} degrees of freedom, p = {p:.2g}."
     )
     remedy = "Raise background.order, or narrow mass.range."
-    return verdict(curve.p_value >= threshold, curve.p_value, threshold, finding, remedy)
+    return verdict(p >= threshold, p, threshold, finding, remedy)
 
 
 def _correlations(channel: Channel) -> Check:
-    config, sidebands = channel.config, channel.inputs.sidebands
+    """Of the inputs as the weight sees them, which is flattened if they are."""
+    config, ratio = channel.config, channel.learned.ratio
+    sidebands = channel.inputs.sidebands[: weights.ROWS_FOR_CORRELATIONS]
+    sidebands = ratio.flattening(sidebands) if ratio.flattening and ratio.flat else sidebands
     names = [config.labels.get(name, name) for name in config.weight.shown]
-    w = channel.weights(channel.background.sidebands)[: len(sidebands)]
-    matrix = weights.rank_correlations([*sidebands.x[: len(names)], w, sidebands.mass])
+    w = channel.weights(channel.background.sidebands[: len(sidebands)])
+    shown = sidebands.x[: len(names)] if channel.modeller.has_score else []
+    matrix, names = weights.rank_correlations([*shown, w, sidebands.mass]), names[: len(shown)]
     names += "the weight", config.mass.label
     factorised = config.weight.method == "histogram"
     return weights.correlations(
@@ -124,10 +149,9 @@ def _spurious_signal(channel: Channel, kernel: Kernel) -> Check:
 
 
 def _weight_tail(channel: Channel) -> Check:
-    (weighted,), (plain,) = map(channel.background.fitted, (channel.continuous, UNWEIGHTED))
-    parts = (x[~channel.inputs.use] for x in (weighted.mean, weighted.variance, plain.mean))
+    weighted, (plain,) = map(channel.background.fitted, (channel.continuous, UNWEIGHTED))
     return weights.weight_tail(
-        next(parts), next(parts), next(parts), channel.config.checks.weight_tail
+        weighted, plain, ~channel.inputs.use, channel.config.checks.weight_tail
     )
 
 
@@ -160,8 +184,8 @@ def _agreement(channel: Channel, comparison: Comparison) -> Check:
     return bias.agreement(one, other, (weighted.mu, plain.mu), channel.signal.events, threshold)
 
 
-def _peak_fit(channel: Channel, spec: Spec, moments: Moments) -> Check:
-    noise = channel.signal.events**2 * Templates.of(moments).variance
+def _peak_fit(channel: Channel, spec: Spec, moments: Sequence[Moments]) -> Check:
+    noise = channel.signal.events**2 * np.array([t.variance for t in _simulated(moments)])
     return peak_fit(
         Kernel(spec), spec.observed, noise, ~channel.inputs.use, channel.config.checks.peak_fit
     )
@@ -180,7 +204,7 @@ def _made(checks: Mapping[str, Callable[[], Check]], thresholds: Checks) -> dict
 
 def channel_checks(channel: Channel, comparison: Comparison) -> dict[str, Check]:
     """Of the continuous method. All but `agreement` and `peak_fit` are blind."""
-    (moments,) = channel.continuous.moments(channel.inputs.edges, channel.signal.nominal)
+    moments = channel.continuous.moments(channel.inputs.edges, channel.signal.nominal)
     thresholds, w = channel.config.checks, channel.weights(channel.background.sidebands)
     checks: dict[str, Callable[[], Check]] = {
         "background_fit": lambda: _background_fit(channel),

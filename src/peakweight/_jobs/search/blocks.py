@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._base import Array, InputError, naming
-from ..._core.channel import Channel, learn
-from ..._core.method import UNWEIGHTED
-from ..._core.partitions import categories
+from ..._core.channel import Channel
+from ..._core.learning import Task, learn, modeller_in
 from ..._core.signal import Signal
-from ..._core.tuning import continuous_method
 from ..._results.search import BlockSummary
 from .morphing import Morphing
 
@@ -78,21 +76,19 @@ def train_block(morphing: Morphing, masses: Array, estimator: Any) -> Block:
     first, last = float(masses[0]), float(masses[-1])
     low, high = (m + k * _EXCLUDED * morphing.resolution(m) for m, k in ((first, -1), (last, 1)))
     from_data = config.weight.reference == "sidebands" and config.weight.method != "expression"
-    outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high) | (not from_data)
+    outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high)
+    outside |= not from_data and config.weight.method != "auto"
+    events = morphing.training_events(centre).within(*config.mass.range)
     with naming(inputs.name):
-        ratio, modeller = learn(
-            inputs, inputs.sidebands[outside], morphing.training_events(centre), estimator
-        )
-        signals = [Signal.of(point, ratio) for point in inputs.signals]
+        learned = learn(Task(inputs, inputs.sidebands[outside], events, (low, high)), estimator)
+        modeller = modeller_in(inputs, learned)
+        signals = [Signal.of(point, learned.ratio) for point in inputs.signals]
         reference, signal = modeller.background.sidebands, morphing.at(centre, signals)
-        reference = reference[outside] if outside.any() else reference
-        continuous, _ = continuous_method(modeller, signal, reference, scan=False)
-        methods = [
-            UNWEIGHTED,
-            categories(reference, signal.nominal, config.search.categories),
-            continuous,
-        ]
-        channel = Channel.of(inputs, ratio, modeller, signal, methods)
+        reference, counts = (
+            reference[outside] if outside.any() else reference,
+            [config.search.categories],
+        )
+        channel = Channel.of(inputs, learned, modeller, signal, reference, cut=False, counts=counts)
     summary = BlockSummary(
         (first, last), (low, high) if from_data else None, channel.transform.alpha
     )

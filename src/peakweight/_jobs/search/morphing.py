@@ -9,13 +9,14 @@ import numpy as np
 
 from ..._base import Array, InputError, warn
 from ..._core.inputs import Inputs
-from ..._core.scored import Scored
+from ..._core.scored import Scored, peak_of_events
 from ..._core.signal import Signal
 from ..._events.table import Events, concatenate
 
 
 def _stacked(parts: Sequence[Scored]) -> Scored:
-    return Scored(*(np.concatenate([getattr(p, k) for p in parts]) for k in ("mass", "g", "score")))
+    columns = zip(*((p.mass, p.g, p.score, p.part) for p in parts), strict=True)
+    return Scored(*map(np.concatenate, columns))
 
 
 class Morphing:
@@ -27,9 +28,7 @@ class Morphing:
         self.inputs = inputs
         self._points = points = inputs.signals
         inside = [point.nominal.within(*inputs.config.mass.range) for point in points]
-        self._medians, self._widths = np.transpose(
-            [Scored(e.mass, e.g, e.g).peak() for e in inside]
-        )
+        self._medians, self._widths = np.transpose([peak_of_events(e.mass, e.g) for e in inside])
         if not self._widths.all():
             raise InputError("signal: its mass has no spread, so there is no resolution to scan by")
         self.masses = np.array([p.mass or m for p, m in zip(points, self._medians, strict=True)])
@@ -58,10 +57,11 @@ class Morphing:
         )
 
     def training_events(self, mass: float) -> Events:
-        parts = []
+        """Their weights sum to the expected yield."""
+        parts, total = [], np.interp(mass, self.masses, [point.events for point in self._points])
         for index, share in self._shares(mass).items():
             point = self._points[index]
-            events = point.nominal.scaled(share / point.events)
+            events = point.nominal.scaled(total * share / point.events)
             parts.append(dataclasses.replace(events, mass=self._moved(events.mass, index, mass)))
         return concatenate(parts)
 
@@ -72,8 +72,8 @@ class Morphing:
         def mixed(samples: Sequence[Scored | None]) -> Scored:
             return _stacked(
                 [
-                    Scored(
-                        self._moved(s.mass, i, mass), s.g * shares[i] / scored[i].events, s.score
+                    dataclasses.replace(
+                        s, mass=self._moved(s.mass, i, mass), g=s.g * shares[i] / scored[i].events
                     )
                     for i, s in enumerate(samples)
                     if s is not None and i in shares

@@ -19,7 +19,7 @@ synthetic: true                  # labels every figure and page; remove it for r
 mass: {expression: mass, range: [100, 180], bins: 80, window: [115, 135], unit: GeV,
        label: diphoton mass}
 define:
-  scaled_pt: pt1 / mass          # scaled, so that it does not follow the mass
+  scaled_pt: pt1 / mass
 selection: scaled_pt > 1/3       # for every sample
 event_id: event                  # decides each event's fold
 data:
@@ -30,16 +30,13 @@ signal:
   expected_yield: 760            # selected events in the mass range
   nominal_mass: 125
 weight:
-  method: histogram
-  variables: [min_id, scaled_pt]
-  regions: [max_eta < 1.4442]    # barrel; the other events form a second region
-  alpha: auto
+  variables: [min_id, scaled_pt, max_eta]   # the learner, transform and classes are chosen blind
 background: {family: exppoly, order: 3, shape: profiled}
 systematics:
   - {name: photon_id, type: kappa, size: 0.03}
   - {name: energy_scale, type: mass_scale, size: 0.001}
-compare: {cut: true, categories: [4, 8, 16]}
-labels: {min_id: smaller photon ID score, scaled_pt: leading photon pT / mass}
+labels: {min_id: smaller photon ID score, scaled_pt: leading photon pT / mass,
+         max_eta: larger photon |η|}
 seed: 1
 """
 

@@ -98,8 +98,15 @@ def _truth(channel: Channel, family: str | None) -> Strata:
 def _pool(channel: Channel, strata: Strata, injected: float) -> EventPool:
     edges = channel.inputs.edges
     s = channel.signal.nominal.within(edges)
+    size = len(edges) - 1
+    bins = s.bins(edges) + size * s.part.astype(int)
     signal = simulated_pool(
-        s.bins(edges), len(edges) - 1, channel.weights(s), cells_of(channel, s), s.g, injected
+        bins,
+        size * channel.continuous.classes,
+        channel.weights(s),
+        cells_of(channel, s),
+        s.g,
+        injected,
     )
     return pooled(background_pool(channel, strata), signal)
 

@@ -47,7 +47,7 @@ def of_analysis(
 ) -> Ensemble:
     with collect_warnings() as messages:
         inputs = load_inputs(setup, given, unblind=False, need_window=True)
-        channels = [freeze(own, given.estimator, scan=False) for own in inputs]
+        channels = [freeze(own, given.estimator) for own in inputs]
         experiment, study = paired_experiment(channels, setup.title, generator, injected, family)
     seed = setup.seed if seed is None else seed
     fits = store.run_toys(experiment, study, n, seed, out, given.pool)

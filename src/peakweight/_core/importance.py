@@ -1,0 +1,58 @@
+"""What each input of an automatic weight is worth."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._events.table import Events, at_most
+from .channel import Channel, signal_in_window
+from .merit import SIGNAL_SHARE
+from .method import UNWEIGHTED
+from .scored import Scored
+
+
+def importance(channel: Channel) -> list[float]:
+    """The share of the figure that is lost when an input is replaced by what the others say of it.
+
+    So of two inputs that tell the same, neither is important.
+    """
+    ratio, method, inputs = channel.learned.ratio, channel.continuous, channel.inputs
+    if not channel.learned.candidates or ratio.flattening is None:
+        return []
+    count = len(ratio.flattening.columns)
+    samples = [
+        ratio.flattening(at_most(events, int(np.clip(2e6 / count**2, 5000, 50_000)), ratio.seed))
+        for events in (inputs.sidebands, signal_in_window(inputs).nominal)
+    ]
+    ratio, (plain,) = (
+        dataclasses.replace(ratio, flattening=None),
+        channel.background.fitted(UNWEIGHTED),
+    )
+
+    def figure(background: Events, signal: Events) -> float:
+        region, w = method.region_and_weight(Scored.of(background, ratio))
+        variance = np.outer(np.bincount(region, w * w, method.classes) / len(w), plain.mean)
+        moments = method.moments(inputs.edges, Scored.of(signal, ratio))
+        count, s, t2 = np.stack(
+            [(m.count.values(), m.first.values(), m.second.values()) for m in moments], 1
+        )
+        s, t2 = (x * channel.signal.events / count.sum() for x in (s, t2.clip(0)))
+        return float(np.sqrt(np.sum(s**2 / (variance + SIGNAL_SHARE[channel.goal] * t2 + 1e-300))))
+
+    # One regression for both samples, so that the stand-in knows nothing of which an event is in.
+    matrices = [np.array(events.x) for events in samples]
+    centre = np.mean([matrix.mean(axis=1) for matrix in matrices], axis=0)[:, None]
+    covariance = sum((m - centre) @ (m - centre).T / m.shape[1] for m in matrices) / 2
+    precision = np.linalg.inv(covariance + 1e-3 * np.eye(count))
+
+    def without(k: int) -> list[Events]:
+        told = (m[k] - precision[k] @ (m - centre) / precision[k, k] for m in matrices)
+        return [
+            dataclasses.replace(e, x=[*e.x[:k], u, *e.x[k + 1 :]])
+            for e, u in zip(samples, told, strict=True)
+        ]
+
+    whole = figure(*samples)
+    return [1 - figure(*without(k)) / whole for k in range(count)]

@@ -1,0 +1,68 @@
+"""Which method to use, and what it gains over the others. Only expected figures count."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..._base import Array
+from ..._core.channel import Channel
+from ..._core.merit import DISCOVERY, Leverage, goal_for
+from ..._core.method import CONTINUOUS, UNWEIGHTED
+from ..._results.run import Gain, MethodResult, Verdict
+
+# A simpler method is taken if it loses less than its error, held between these.
+_NEGLIGIBLE = 0.005, 0.02
+
+
+def _tilt(channel: Channel) -> Array:
+    """Each bin's pull on the background under the peak, over the sidebands' mean pull, less 1."""
+    (plain,), use = channel.background.fitted(UNWEIGHTED), channel.inputs.use
+    peak = channel.model(UNWEIGHTED.name)[0].samples[0].mean ** 2 / plain.mean
+    directions = np.vstack([np.ones(len(use)), plain.curve.tangent])
+    share = plain.mean * use / plain.mean[use].sum()
+    response = np.linalg.lstsq((directions * share) @ directions.T, directions @ peak / peak.sum())[
+        0
+    ]
+    return np.asarray(response @ directions - 1)
+
+
+def _leverage(channel: Channel, name: str, goal: str) -> Leverage:
+    samples = channel.background.sidebands, channel.signal.nominal
+    return Leverage.of(channel.model(name), channel.methods[name], samples, goal, _tilt(channel))
+
+
+def recommend(
+    channels: Sequence[Channel], methods: Mapping[str, MethodResult]
+) -> tuple[str, Verdict]:
+    """Of the methods that are as good as the best: no weight, else the weight, else the one with
+    the fewest spectra."""
+    expected = {name: result.expected for name, result in methods.items() if result.expected}
+    plain = expected[UNWEIGHTED.name].significance if UNWEIGHTED.name in expected else 0.0
+    goal = goal_for(channels[0].config.weight.goal, plain)
+    figures = {
+        name: max(
+            own.significance if goal == DISCOVERY else own.n_signal / own.n_signal_error, 1e-9
+        )
+        for name, own in expected.items()
+    }
+    if not figures:
+        return UNWEIGHTED.name, Verdict(goal, None, {})
+    leverages = {n: Leverage.of_all([_leverage(c, n, goal) for c in channels]) for n in figures}
+
+    def gain(one: str, other: str) -> Gain:
+        ratio = figures[one] / figures[other]
+        return Gain(ratio - 1, ratio * leverages[one].error_against(leverages[other]))
+
+    def effort(name: str) -> tuple[bool, bool, int]:
+        spectra = sum(len(channel.methods[name].regions) for channel in channels)
+        return name != UNWEIGHTED.name, name != CONTINUOUS, spectra
+
+    best = max(figures, key=figures.__getitem__)
+    losses = {name: gain(best, name) for name in sorted(figures, key=effort)}
+    chosen = next(n for n, loss in losses.items() if loss.gain <= np.clip(loss.error, *_NEGLIGIBLE))
+    gains = {name: gain(chosen, name) for name in figures if name != chosen}
+    return chosen, Verdict(
+        goal, min(gains, key=lambda n: round(gains[n].gain, 6), default=None), gains
+    )
