@@ -49,7 +49,7 @@ def draw(seed, most=1e6):
         "signal": {"expected_yield": max(signal, 3 + 2 * under**0.5)},
         "weight": {"variables": ["x", "y"]},
         "background": {"family": "powerlaw", "order": int(rng.integers(1, 3))},
-        "compare": {"categories": [4]},
+        "compare": {"categories": [4], "optimised": [4]},
         "cache": False,
         "seed": seed,
     }
@@ -107,7 +107,7 @@ def report(runs):
         _row(f"1e{k} to 1e{k + 1}", own, name)
         for k in range(1, 6)
         if (own := [run for run in runs if int(np.log10(run["events"])) == k])
-        for name in ("unweighted", "cut", "categories_4", "continuous")
+        for name in ("unweighted", "cut", "categories_4", "optimised_4", "continuous")
     ]
     header = ["no result", "pull mean", "pull width", "68% covers", "limit covers", "null Z > 2"]
     show(rows, ["events", "method", *header])

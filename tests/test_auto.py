@@ -119,7 +119,7 @@ def test_raw_momenta_fake_a_peak_only_without_flattening():
     }
     raw, safe = (
         run(settings(["pt1", "pt2", "deta"], **weight), unblind=True, **given).results
-        for weight in ({"method": "classifier"}, {})
+        for weight in ({"method": "classifier", "transform": "log", "rho": 0.5}, {})
     )
     assert raw["methods"]["continuous"]["observed"]["significance"] > 8
     found = safe["methods"]["continuous"]

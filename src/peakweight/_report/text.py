@@ -55,7 +55,10 @@ def recommendation(findings: Findings) -> str:
     if UNWEIGHTED.name in gains and verdict.runner_up != UNWEIGHTED.name:
         text += f", and {tables.percent(gains[UNWEIGHTED.name])} over no weight"
     equal = [_in_words(name) for name, gain in gains.items() if not gain.is_real]
-    return f"{text}." + (f" As good, within the errors: {', '.join(equal)}." if equal else "")
+    text += f". As good, within the errors: {', '.join(equal)}." if equal else "."
+    return text + " None of this holds until the failed checks are mended." * bool(
+        findings.failed_checks
+    )
 
 
 def weight(summary: WeightSummary) -> str:
