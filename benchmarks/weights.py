@@ -40,7 +40,7 @@ def frozen(settings, tables):
 
 
 def fitted(channel, observed=False):
-    regions = channel.modeller.regions(channel.continuous, channel.signal, bare=True)
+    regions = channel.modeller.regions(channel.main, channel.signal, bare=True)
     spec = anchored(assemble(channel.observed("continuous", regions) if observed else regions))
     return estimate_one(Kernel(spec), spec.observed)
 
@@ -75,7 +75,7 @@ def bump_for(z, events):
 def sculpted(factor, seed):
     weight = {"method": "expression", "expression": f"sqrt(r) * {factor}"}
     analysis = frozen(config(weight=weight), samples(seed, 50_000, 0, 5000))
-    signal = analysis.continuous.moments(analysis.inputs.edges, analysis.signal.nominal)
+    signal = analysis.main.moments(analysis.inputs.edges, analysis.signal.nominal)
     return sculpting_checks(analysis, signal)["sculpting"].value
 
 

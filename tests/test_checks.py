@@ -52,7 +52,7 @@ def test_smooth_slopes_are_flagged_at_about_the_nominal_rate():
     for seed in range(60):
         weight = expression("r**0.5 * exp((m - 90) / 60)")
         fixed = frozen(config(weight=weight), **samples(seed, 10_000, 0, 1000))
-        signal = fixed.continuous.moments(EDGES, fixed.signal.nominal)
+        signal = fixed.main.moments(EDGES, fixed.signal.nominal)
         p.append(sculpting_checks(fixed, signal)["sculpting"].value)
     assert np.mean(np.array(p) < 0.1) < 0.2
     assert 0.4 < np.mean(p) < 0.62

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from support import EDGES, WINDOW, events, samples
 
 import peakweight as pw
-from peakweight._spectra.families import fit_by_f_test, fit_curve
+from peakweight._spectra.families import fit_curve, rising_orders
 from peakweight._spectra.moments import Templates, kappa_shifts
 from peakweight._spectra.peaks import smoothed
 from peakweight._toys.controlled import Controlled
@@ -165,7 +165,7 @@ def test_families_are_integrated_over_uneven_bins(family, order, density):
     edges = np.array([70, 71, 73, 78, 80, 86, 97, 98, 101, 105, 110.0])
     counts = np.array([integrate.quad(density, a, b)[0] for a, b in itertools.pairwise(edges)])
     use = np.arange(10) != 5
-    assert fit_curve(family, order, edges, counts * use, use).values == pytest.approx(
+    assert fit_curve(pw.Smooth(family), order, edges, counts * use, use).values == pytest.approx(
         counts, rel=1e-5
     )
 
@@ -175,7 +175,7 @@ def test_the_f_test_finds_the_order(order):
     x, rng = np.linspace(-1, 1, 40), np.random.default_rng(order)
     rate = 1e4 * np.exp(np.polynomial.legendre.legval(x, [0, -0.5, 0.2, 0.05][: order + 1]))
     found = [
-        fit_by_f_test("exppoly", 8, EDGES, rng.poisson(rate).astype(float), rate > 0).order
+        rising_orders(pw.Smooth(), 8, EDGES, rng.poisson(rate).astype(float), rate > 0)[-1].order
         for _ in range(60)
     ]
     assert min(found) == order

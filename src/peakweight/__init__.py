@@ -13,11 +13,13 @@ _HOME = {
     "InputError": "_base",
     "Model": "_model.pdf",
     "Moments": "_spectra.moments",
+    "Peak": "_spectra.lineshapes",
     "PeakweightWarning": "_base",
     "Simulated": "_workspaces.histograms",
-    "Smooth": "_spectra.background",
+    "Smooth": "_spectra.families",
     "Weight": "_weights.weight",
     "Workspace": "_workspaces.workspace",
+    "bias": "_api.jobs",
     "build_workspace": "_workspaces.histograms",
     "fit": "_workspaces.fits",
     "fit_many": "_workspaces.fits",
@@ -35,6 +37,7 @@ __all__ = [*_HOME, "plot"]
 
 if TYPE_CHECKING:
     from . import plot as plot
+    from ._api.jobs import bias as bias
     from ._api.jobs import merge_toys as merge_toys
     from ._api.jobs import reproduce as reproduce
     from ._api.jobs import run as run
@@ -44,7 +47,8 @@ if TYPE_CHECKING:
     from ._base import InputError as InputError
     from ._base import PeakweightWarning as PeakweightWarning
     from ._model.pdf import Model as Model
-    from ._spectra.background import Smooth as Smooth
+    from ._spectra.families import Smooth as Smooth
+    from ._spectra.lineshapes import Peak as Peak
     from ._spectra.moments import Moments as Moments
     from ._weights.weight import Weight as Weight
     from ._workspaces.fits import fit as fit

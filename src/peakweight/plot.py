@@ -7,16 +7,18 @@ from __future__ import annotations
 
 from matplotlib.figure import Figure
 
-from ._api.results import RunResult, SearchResult, ToyResult
-from ._report import figures, scan_figures, spectra, toy_figures
+from ._api.results import BiasResult, RunResult, SearchResult, ToyResult
+from ._report import background_figures, figures, scan_figures, spectra, toy_figures
 from ._report.spectra import data_mc
 
 __all__ = [
     "alpha_scan",
+    "bias",
     "channels",
     "closure",
     "comparison",
     "data_mc",
+    "envelope",
     "flattening",
     "importance",
     "limits",
@@ -83,6 +85,16 @@ def closure(result: RunResult) -> Figure:
 def ranking(result: RunResult) -> Figure:
     """The nuisance parameters that move the continuous method's yield most."""
     return figures.ranking(result._outcome)
+
+
+def envelope(result: RunResult) -> Figure:
+    """Each background function's profile in the yield, and their envelope."""
+    return background_figures.envelope(result._outcome)
+
+
+def bias(result: BiasResult) -> Figure:
+    """The mean pull of each fit, on the toys of each family."""
+    return background_figures.bias(result._outcome)
 
 
 def p0(result: SearchResult) -> Figure:

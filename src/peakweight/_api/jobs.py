@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._base import log, warn
 from .._config.load import ConfigLike, load_config
 from .._core.inputs import Given
 from .._files import PathLike, require_writable
+from .._jobs.bias.job import study
 from .._jobs.run.job import analyse
 from .._jobs.search.job import scan
 from .._jobs.toys import job as ensembles
 from .._parallel import Pool
 from .._report import outputs
-from .results import RunResult, SearchResult, ToyResult
+from .results import BiasResult, RunResult, SearchResult, ToyResult
 
 
 def _require_out(out: PathLike | None) -> None:
@@ -39,6 +40,7 @@ def run(
     estimator: Any = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    components: Mapping[str, Any] | None = None,
 ) -> RunResult:
     """Learn the weight, compare the methods at one mass, and run the checks.
 
@@ -52,9 +54,10 @@ def run(
         estimator: a scikit-learn-compatible classifier, for `method: classifier`.
         workers: local processes that read files (default: every core, for large inputs).
         scheduler: a Dask scheduler's address, in place of local processes.
+        components: tables in place of the files of `background.components`, by name.
     """
     _require_out(out)
-    given = Given(data, signal, control, estimator, Pool(workers, scheduler))
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
     outcome = analyse(load_config(config), given, unblind=unblind)
     if out is not None:
         log.info("Drawing the report")
@@ -78,13 +81,14 @@ def search(
     estimator: Any = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    components: Mapping[str, Any] | None = None,
 ) -> SearchResult:
     """Scan the mass for local p-values, limits and the global significance.
 
     `mass_range` replaces the config's `search.range`. The other arguments are those of `run`.
     """
     _require_out(out)
-    given = Given(data, signal, control, estimator, Pool(workers, scheduler))
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
     outcome = scan(load_config(config), given, unblind=unblind, span=mass_range)
     if out is not None:
         outputs.save_search(outcome, out)
@@ -114,6 +118,7 @@ def toys(
     estimator: Any = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    components: Mapping[str, Any] | None = None,
 ) -> ToyResult:
     """Fit `n` pseudo-experiments with every method. It uses sidebands and simulation only.
 
@@ -127,7 +132,7 @@ def toys(
     The other arguments are those of `run`.
     """
     _require_out(out)
-    given = Given(data, signal, control, estimator, Pool(workers, scheduler))
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
     ensemble = ensembles.of_analysis(
         load_config(config),
         given,
@@ -139,6 +144,33 @@ def toys(
         seed=seed,
     )
     return _toy_result(ensemble, out)
+
+
+def bias(
+    config: ConfigLike,
+    n: int,
+    out: PathLike | None = None,
+    *,
+    seed: int | None = None,
+    data: Any = None,
+    signal: Any = None,
+    control: Any = None,
+    estimator: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    components: Mapping[str, Any] | None = None,
+) -> BiasResult:
+    """Fit `n` toys from each background family, with each family and with their envelope.
+
+    It uses sidebands and simulation only. The arguments are those of `toys`.
+    """
+    _require_out(out)
+    given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
+    results = study(load_config(config), given, n, seed)
+    if out is not None:
+        outputs.save_bias(results, out)
+    _warn_again(results.warnings)
+    return BiasResult(results)
 
 
 def reproduce(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from .._base import InputError
 from .._files import PathLike
 from .._jobs.run.job import Outcome
 from .._jobs.search.job import ScanOutcome
 from .._jobs.toys.job import Ensemble
 from .._report import outputs, tables, text
+from .._results.bias import BiasResults
 from .._results.codec import encode
 from .._weights.weight import Weight
 from .._workspaces.workspace import workspace_of
@@ -26,7 +28,9 @@ class RunResult:
 
     @property
     def weight(self) -> Weight:
-        return self._outcome.single("weight").views[0].weight
+        if (weight := self._outcome.single("weight").views[0].weight) is None:
+            raise InputError("this analysis has no weight")
+        return weight
 
     def save(self, out: PathLike) -> None:
         outputs.save_run(self._outcome, out)
@@ -73,3 +77,18 @@ class ToyResult:
         results = self._outcome.results
         lines = text.warnings(results.warnings)
         return outputs.notebook_html(text.title(results), tables.of_toys(results), lines)
+
+
+class BiasResult:
+    """Has `results`, as bias.json."""
+
+    def __init__(self, outcome: BiasResults) -> None:
+        self._outcome, self.results = outcome, encode(outcome)
+
+    def __repr__(self) -> str:
+        return text.of_bias(self._outcome)
+
+    def _repr_html_(self) -> str:
+        results = self._outcome
+        lines = [*text.bias_notes(results), *text.warnings(results.warnings)]
+        return outputs.notebook_html(text.title(results.about), [tables.of_bias(results)], lines)

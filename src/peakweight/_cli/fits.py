@@ -80,6 +80,12 @@ def fit(
     if result.n_signal is not None and result.n_signal_error is not None:
         events = with_interval(result.n_signal, result.n_signal_error, result.n_signal_interval)
         lines.append(f"signal events: {events}")
+    for name, peak in result.peaks.items():
+        mass, width = (
+            with_error(peak["mass"], peak["mass_error"] or 0),
+            with_error(peak["width"], peak["width_error"] or 0),
+        )
+        lines.append(f"{name}: mass {mass}, width {width}")
     if result.goodness_of_fit is not None:
         lines.append(f"goodness of fit: p = {result.goodness_of_fit:.3g}")
     return result.to_dict(), lines

@@ -70,23 +70,24 @@ def demo(out: str) -> None:
 )
 @click.option("--tree", help="The tree, if the file has several.")
 @click.option("--columns", help="Comma-separated names, for text with no header row.")
-def init(file: str, output: str, tree: str | None, columns: str | None) -> None:
-    """Write a starter config from a file's columns."""
+@click.option("--signal", metavar="FILE", help="The signal simulation. [default: look beside FILE]")
+def init(file: str, output: str, tree: str | None, columns: str | None, signal: str | None) -> None:
+    """Write a config that runs, from a file's first events."""
     with reporting():
+        from .._config.schema import Source
         from .._files import write_text
         from .._jobs.start.starter import starter_config
 
         if output != "-" and Path(output).exists():
             raise peakweight.InputError(f"{output}: already exists; choose another name with -o")
-        config = starter_config(
-            file, Path(output).parent, tree, columns.split(",") if columns else None
-        )
+        source = Source.model_validate({"tree": tree, "columns": columns and columns.split(",")})
+        config = starter_config(file, Path(output).parent, source, signal)
         if output == "-":
             click.echo(config, nl=False)
         else:
             write_text(output, config)
             click.echo(
-                f"Wrote {output}. Edit its marked lines, then: peakweight run {output} --out out"
+                f"Wrote {output}. Check its marked lines, then: peakweight run {output} --out out"
             )
 
 
@@ -128,6 +129,18 @@ def toys(config: str, n: int, out: str, **options: Any) -> None:
 
 
 @click.command()
+@_config
+@click.option("-n", type=click.IntRange(1), required=True, help="Toys of each family at each mu.")
+@_out
+@click.option("--seed", type=click.IntRange(0), help="For the toys alone. [default: the config's]")
+@_parallel
+def bias(config: str, n: int, out: str, **options: Any) -> None:
+    """Fit each background family's toys with each other one."""
+    with reporting():
+        show(peakweight.bias(config, n, out, **options), out)
+
+
+@click.command()
 @_ensemble
 @click.option(
     "--likelihood",
@@ -154,4 +167,4 @@ def merge(folders: tuple[str, ...], out: str) -> None:
         show(peakweight.merge_toys(folders, out), out)
 
 
-COMMANDS = [demo, init, run, search, toys, reproduce, merge]
+COMMANDS = [demo, init, run, search, toys, bias, reproduce, merge]

@@ -23,7 +23,7 @@ def _added_cuts(base: Any, more: Any) -> Json:
     return cuts
 
 
-def _merged_systematics(base: list[Any], more: list[Any]) -> list[Any]:
+def _merged_by_name(base: list[Any], more: list[Any]) -> list[Any]:
     """The channel's own come first, so that an error's index is the one in its entry."""
     own = [entry.get("name") for entry in more if isinstance(entry, Mapping)]
     return [*more, *(e for e in base if not isinstance(e, Mapping) or e.get("name") not in own)]
@@ -53,8 +53,12 @@ def _overlaid(base: Any, more: Any, path: tuple[str, ...]) -> Any:
             merged[key] = _added_cuts(below, value)
         elif key == "signal" and not path:
             merged[key] = _merged_signals(below, value)
-        elif key == "systematics" and isinstance(below, list) and isinstance(value, list):
-            merged[key] = _merged_systematics(below, value)
+        elif (
+            key in ("systematics", "components")
+            and isinstance(below, list)
+            and isinstance(value, list)
+        ):
+            merged[key] = _merged_by_name(below, value)
         else:
             merged[key] = _overlaid(below, value, (*path, key))
     return merged

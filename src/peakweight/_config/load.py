@@ -40,6 +40,11 @@ class Setup:
         return next(iter(self.channels.values()))
 
     @property
+    def weighted(self) -> bool:
+        """Whether there is any method beside the unweighted one."""
+        return any(config.weight.method != "none" for config in self.channels.values())
+
+    @property
     def synthetic(self) -> bool:
         return any(config.synthetic for config in self.channels.values())
 

@@ -112,9 +112,77 @@ class Simulation(Source):
     event_weight: Text = "1"
 
 
+Lineshape = Literal["gaussian", "double_gaussian", "dscb", "voigtian"]
+Power = Annotated[Number, Field(gt=1)]
+
+
+class Peak(Section):
+    shape: Lineshape = "gaussian"
+    mass: Number
+    width: Positive
+    float: Annotated[list[Literal["mass", "width"]], BeforeValidator(_listed)] = []
+    gamma: Positive | None = None
+    fraction: Fraction | None = None
+    ratio: Positive | None = None
+    alpha_low: Positive | None = None
+    n_low: Power | None = None
+    alpha_high: Positive | None = None
+    n_high: Power | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        own = {
+            "voigtian": {"gamma"},
+            "double_gaussian": {"fraction", "ratio"},
+            "dscb": {"alpha_low", "n_low", "alpha_high", "n_high"},
+        }.get(self.shape, set())
+        if foreign := self.model_fields_set - own - {"shape", "mass", "width", "float"}:
+            raise ValueError(f"a {self.shape} has no `{min(foreign)}`")
+        if self.shape == "voigtian" and self.gamma is None:
+            raise ValueError("a voigtian needs `gamma`, its natural full width")
+        return self
+
+
+class FromPeak(Section):
+    range: tuple[Number, Number]
+    shape: Lineshape = "dscb"
+    mass: Positive
+    width: Positive | None = None
+    gamma: Positive | None = None
+    order: Annotated[Whole, Field(ge=0, le=4)] = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.range[0] < self.mass < self.range[1]:
+            raise ValueError(f"its mass, {self.mass:g}, must lie inside its range")
+        if (self.shape == "voigtian") != (self.gamma is not None):
+            raise ValueError("a voigtian needs `gamma`, and no other shape takes one")
+        return self
+
+
 class Signal(Simulation):
     expected_yield: Positive
     nominal_mass: Positive | None = None
+    peak: Peak | None = None
+    from_peak: FromPeak | None = None
+
+
+class Component(Simulation):
+    name: Annotated[Text, Field(pattern=r"^\w[\w ().+-]{0,59}$")]
+    peak: Peak | None = None
+    expected_yield: Positive | None = None
+    normalisation: Annotated[Number, Field(ge=0, le=1)] | Literal["free"] = "free"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (
+            self.peak
+            and not self.files
+            and self.normalisation != "free"
+            and not self.expected_yield
+        ):
+            raise ValueError("a constrained peak needs an `expected_yield`")
+        return self
 
 
 class Objects(Section):
@@ -135,7 +203,7 @@ class Trees(Section):
 
 
 class Weight(Section):
-    method: Literal["auto", "histogram", "classifier", "score", "expression"] = "auto"
+    method: Literal["auto", "histogram", "classifier", "score", "expression", "none"] = "auto"
     variables: Names = Field(default=[], max_length=200)
     expression: Text | None = None
     regions: Text | Annotated[list[Text], Field(min_length=1, max_length=30)] | None = None
@@ -162,6 +230,8 @@ class Weight(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.method == "none":
+            return self
         learned = self.method in ("auto", "histogram", "classifier")
         if learned and (not self.variables or self.expression):
             raise ValueError(f"method '{self.method}' takes `variables`, and no `expression`")
@@ -188,13 +258,15 @@ class Weight(Section):
     @property
     def shown(self) -> list[str]:
         """The inputs without the region, for figures and checks."""
+        if self.method == "none":
+            return []
         return [self.expression] if self.expression else self.variables
 
     @property
     def inputs(self) -> list[str]:
         """The expressions that the weight is a function of. The region comes last."""
-        if self.expression:
-            return [self.expression]
+        if self.expression or self.method == "none":
+            return self.shown
         region = self.regions
         if isinstance(region, list):  # the first that holds; events in none share one more
             opening = "".join(f"where({cut}, {i}, " for i, cut in enumerate(region))
@@ -203,11 +275,31 @@ class Weight(Section):
 
 
 class Background(Section):
-    family: Literal["exppoly", "bernstein", "powerlaw"] = "exppoly"
+    family: Literal[
+        "exppoly", "bernstein", "powerlaw", "laurent", "expsum", "dijet", "envelope", "none"
+    ] = "exppoly"
     order: Annotated[Whole, Field(ge=0, le=8)] | Literal["auto"] = 2
     shape: Literal["profiled", "fixed"] = "profiled"
     strata: Annotated[Whole, Field(ge=1, le=100)] | None = None
     spurious_nuisance: bool = False
+    turn_on: bool = False
+    sqrt_s: Positive | None = None
+    components: Annotated[list[Component], BeforeValidator(_listed), Field(max_length=30)] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.family == "dijet" and self.sqrt_s is None:
+            raise ValueError("the dijet family needs `sqrt_s`, in the mass's unit")
+        if self.family == "none" and not self.components:
+            raise ValueError("family 'none' needs `components`, or there is no background")
+        if self.family == "envelope" and (self.shape == "fixed" or self.strata):
+            raise ValueError("an envelope profiles its functions: leave out `shape` and `strata`")
+        taken = {"signal", "background"}
+        for component in self.components:
+            if component.name in taken:
+                raise ValueError(f"components: the name '{component.name}' is already in use")
+            taken.add(component.name)
+        return self
 
 
 Counts = Annotated[
@@ -275,6 +367,7 @@ class Checks(Section):
     agreement: Positive = 3
     peak_fit: Fraction = 0.001
     channel_compatibility: Fraction = 0.01
+    sweights: Fraction = 0.05
 
 
 class Search(Section):
@@ -301,7 +394,7 @@ class Config(Section):
     signal: Annotated[list[Signal], BeforeValidator(_listed), Field(min_length=1, max_length=100)]
     signal_shape: Literal["template", "dscb", "double_gaussian"] = "template"
     control: Simulation | None = None
-    weight: Weight
+    weight: Weight = Weight(method="none")
     background: Background = Background()
     likelihood: Literal["shifted-poisson", "gaussian"] = "shifted-poisson"
     compare: Compare = Compare()
@@ -320,10 +413,24 @@ class Config(Section):
             raise ValueError("weight.reference is 'control', but there is no `control` sample")
         if self.mass.expression in self.weight.variables and not self.weight.expression:
             raise ValueError("weight.variables holds the mass: such a weight would carve a peak")
+        if (
+            "weight" not in self.model_fields_set
+            and not any(s.peak for s in self.signal)
+            and not self.background.components
+        ):
+            raise ValueError(
+                "weight: is missing. For an unweighted fit alone, set `weight: {method: none}`"
+            )
+        if len({(s.nominal_mass, str(s.peak)) for s in self.signal}) > len(
+            {s.nominal_mass for s in self.signal}
+        ):
+            raise ValueError(
+                "signal: samples of one nominal_mass add, so they need the same `peak`"
+            )
         taken = {"mu", "kappa_S", "t2", "spurious_signal"}
         for entry in self.systematics:
             reserved = entry.name in taken or entry.name.startswith(
-                ("background_", "signal_template_noise")
+                ("background_", "signal_template_noise", "peak_mass", "peak_width")
             )
             if reserved and entry.type != "kappa":
                 raise ValueError(f"systematics: the name '{entry.name}' is already in use")

@@ -15,14 +15,17 @@ from .._inference.anchor import anchored
 from .._model.assemble import assemble, observing
 from .._model.spec import GAUSSIAN, Region, Spec
 from .._spectra.background import Background
+from .._spectra.lineshapes import require_distinct
+from .._spectra.mixture import is_seen
 from .._spectra.moments import Spectrum
 from .._weights.transform import Transform
 from .._weights.weight import Weight
 from .background import BackgroundModel
-from .inputs import Inputs, SignalPoint
+from .components import free_shapes
 from .learning import Learned, Task, learn, modeller_in
+from .loaded import Inputs, SignalPoint
 from .merit import DISCOVERY, figure_of, goal_for
-from .method import CONTINUOUS, UNWEIGHTED, Method
+from .method import UNWEIGHTED, Method, main_of
 from .modeller import Modeller
 from .optimised import optimised
 from .partitions import best_cut, categories
@@ -63,13 +66,21 @@ class Channel:
         with collect_warnings():
             plain = modeller.regions(UNWEIGHTED, signal, bare=True)
         goal = goal_for(config.weight.goal, figure_of(plain, DISCOVERY))
-        methods = [
-            UNWEIGHTED,
-            *([best_cut(modeller, signal)] if cut else []),
-            *categories(reference, signal.nominal, counts, borrow=config.weight.method == "auto"),
-            *optimised(modeller, reference, signal, config.compare.optimised, goal),
-            continuous_method(modeller, signal, reference, learned.transform, ratio.class_count),
-        ]
+        methods = (
+            [
+                UNWEIGHTED,
+                *([best_cut(modeller, signal)] if cut else []),
+                *categories(
+                    reference, signal.nominal, counts, borrow=config.weight.method == "auto"
+                ),
+                *optimised(modeller, reference, signal, config.compare.optimised, goal),
+                continuous_method(
+                    modeller, signal, reference, learned.transform, ratio.class_count
+                ),
+            ]
+            if inputs.weighted
+            else [UNWEIGHTED]
+        )
         control = None if inputs.control is None else Scored.of(inputs.control, ratio)
         data = None
         if inputs.data is not None:
@@ -91,13 +102,13 @@ class Channel:
         return self.modeller.background
 
     @property
-    def continuous(self) -> Method:
-        return self.methods[CONTINUOUS]
+    def main(self) -> Method:
+        """The continuous method, or the unweighted one where that is the only one."""
+        return self.methods[main_of(self.methods)]
 
     @property
     def transform(self) -> Transform:
-        assert self.continuous.transform is not None
-        return self.continuous.transform
+        return self.main.transform or Transform("power", 0.0, 1.0)
 
     @property
     def weight(self) -> Weight:
@@ -129,7 +140,7 @@ class Channel:
         with naming(self.name):
             if self.config.background.spurious_nuisance:
                 found = spurious(self.modeller, method, self.signal, self.control)
-                width = max(false.beyond_noise for false in found.values())
+                width = max((false.beyond_noise for false in found.values()), default=0.0)
             regions = self.modeller.regions(
                 method, self.signal, backgrounds=backgrounds, spurious=width
             )
@@ -167,9 +178,18 @@ def _warn_of_narrow_window(inputs: Inputs, point: SignalPoint) -> None:
         warn(f"only {share:.0%} of the signal lies inside mass.window, so the rest is not blinded")
 
 
+def _warn_of_guesses(inputs: Inputs) -> None:
+    for part in inputs.parts:
+        if part.guessed and not is_seen(part.shape(inputs.edges), inputs.use):
+            warn(
+                f"component '{part.name}' lies in the window, so expected results take it to be as "
+                "large as the signal. Give its expected_yield"
+            )
+
+
 def _pays(modeller: Modeller, learned: Learned, signal: Signal) -> bool:
     """Whether the weight still wins with its own background fit and every systematic."""
-    sidebands, classes = modeller.background.sidebands, learned.ratio.class_count
+    sidebands, classes = modeller.background.reference, learned.ratio.class_count
     with collect_warnings():
         weighted = continuous_method(modeller, signal, sidebands, learned.transform, classes)
         plain = modeller.regions(UNWEIGHTED, signal)
@@ -183,12 +203,17 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
 
     def scored(learned: Learned) -> tuple[Modeller, Signal]:
         signal = Signal.of(point, learned.ratio).with_mass_variations(config)
-        return modeller_in(inputs, learned), signal
+        return modeller_in(inputs, learned, signal), signal
 
     with naming(inputs.name):
         _warn_of_narrow_window(inputs, point)
         events, gap = point.nominal.within(*config.mass.range), config.mass.window
-        learned = learn(Task(inputs, inputs.sidebands, events, gap or config.mass.range), estimator)
+        shape = np.histogram(events.mass, inputs.edges, weights=events.g)[0]
+        require_distinct({"the signal": shape} | free_shapes(inputs.parts, inputs.edges))
+        _warn_of_guesses(inputs)
+        learned = learn(
+            Task(inputs, inputs.reference, events, gap or config.mass.range, point.peak), estimator
+        )
         modeller, signal = scored(learned)
         if learned.candidates and modeller.has_score and not _pays(modeller, learned, signal):
             modeller, signal = scored(learned := learned.without_weight())
@@ -196,7 +221,7 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
             raise InputError("weight: its sum over the signal sample must be above zero")
         if estimator is not None:
             warn("weight.json cannot hold a custom estimator; keep the result's `weight` object")
-        sidebands, compare = modeller.background.sidebands, config.compare
+        sidebands, compare = modeller.background.reference, config.compare
         return Channel.of(
             inputs, learned, modeller, signal, sidebands, cut=compare.cut, counts=compare.categories
         )

@@ -5,18 +5,22 @@ An experiment's bins are those of each channel in turn, and within it of each re
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .._base import Array
+from .._events.table import Events
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._toys.experiment import Readout, Tap
-from .._toys.population import EventPool, Population, side_by_side
+from .._toys.population import EventPool, Population, pooled, side_by_side, simulated_pool
 from .channel import Channel, expected_yield
+from .components import Component
 from .scored import Scored
+from .shaping import onto
 from .strata import Strata
 
 
@@ -33,28 +37,62 @@ def cells_of(channel: Channel, sample: Scored) -> Array:
     return np.searchsorted(_thresholds(channel), sample.score, "right")
 
 
-def background_pool(channel: Channel, strata: Strata) -> EventPool:
-    sidebands = channel.background.sidebands
-    return strata.pool(
-        channel.weights(sidebands), cells_of(channel, sidebands), channel.continuous.classes
+def _simulated(channel: Channel, sample: Scored, events: float, *, cells: bool) -> EventPool:
+    size, s = len(channel.inputs.use), sample.within(channel.inputs.edges)
+    bins = s.bins(channel.inputs.edges) + size * s.part.astype(int)
+    cell = cells_of(channel, s) * cells
+    return simulated_pool(bins, size * channel.main.classes, channel.weights(s), cell, s.g, events)
+
+
+def _as_peak(channel: Channel, component: Component) -> Scored:
+    """A peak that borrows the signal's events has them moved onto its own shape."""
+    part, sample = component.part, component.sample
+    if part.sample is not None or part.peak is None:
+        return sample
+    events = Events(sample.mass, sample.g, sample.part, [])
+    return dataclasses.replace(
+        sample, mass=onto(part.peak, channel.config.mass.range, events)(events).mass
+    )
+
+
+def background_pool(channel: Channel, strata: Strata, *, cells: bool = True) -> EventPool:
+    """The function's events from the `strata`, and each component's. Without `cells`, in one."""
+    model, sidebands = channel.background, strata.sidebands
+    smooth = strata.pool(
+        channel.weights(sidebands), cells_of(channel, sidebands) * cells, channel.main.classes
+    )
+    others = (
+        _simulated(channel, _as_peak(channel, component), events, cells=cells)
+        for component, events in zip(model.components, model.yields, strict=True)
+    )
+    return pooled(smooth, *others)
+
+
+def experiment_pool(channels: Mapping[Channel, Strata], mu: float) -> EventPool:
+    return side_by_side(
+        [
+            pooled(
+                background_pool(c, strata),
+                _simulated(c, c.signal.nominal, mu * c.signal.events, cells=True),
+            )
+            for c, strata in channels.items()
+        ]
     )
 
 
 def weighted_background(channels: Sequence[Channel]) -> Population:
     """The law of the continuous method's background, with its bins in the workspace's order."""
-    pools = []
-    for channel in sorted(channels, key=lambda c: c.modeller.region_names(c.continuous)):
-        w = channel.weights(channel.background.sidebands)
-        cells = np.zeros(len(w), dtype=np.int8)
-        pools.append(channel.background.strata.pool(w, cells, channel.continuous.classes))
-    return side_by_side(pools).population(1)
+    ordered = sorted(channels, key=lambda c: c.modeller.region_names(c.main))
+    return side_by_side(
+        [background_pool(c, c.background.strata, cells=False) for c in ordered]
+    ).population(1)
 
 
 def readout(channels: Sequence[Channel], name: str, spec: Spec) -> Readout:
     taps, first = {}, 0
     for channel in channels:
         method, size = channel.methods[name], len(channel.inputs.use)
-        starts = first + size * np.arange(channel.continuous.classes + 1)
+        starts = first + size * np.arange(channel.main.classes + 1)
         blocks = [slice(*ends) for ends in itertools.pairwise(starts.tolist())]
         scores = np.append(0.0, _thresholds(channel))
         region, w = method.region_and_weight(Scored.of_one_class(scores, scores, scores))
@@ -62,4 +100,6 @@ def readout(channels: Sequence[Channel], name: str, spec: Spec) -> Readout:
             cells = np.flatnonzero((region == k) * w)
             taps[own] = Tap((blocks[k],)) if method.transform else Tap(tuple(blocks), cells)
         first = blocks[-1].stop
-    return Readout(Kernel(spec), expected_yield(channels), [taps[r.name] for r in spec.in_order])
+    return Readout(
+        Kernel(spec), expected_yield(channels), [taps[r.name] for r in spec.in_order], spec
+    )

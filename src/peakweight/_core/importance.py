@@ -9,7 +9,6 @@ import numpy as np
 from .._events.table import Events, at_most
 from .channel import Channel, signal_in_window
 from .merit import SIGNAL_SHARE
-from .method import UNWEIGHTED
 from .scored import Scored
 
 
@@ -18,18 +17,15 @@ def importance(channel: Channel) -> list[float]:
 
     So of two inputs that tell the same, neither is important.
     """
-    ratio, method, inputs = channel.learned.ratio, channel.continuous, channel.inputs
+    ratio, method, inputs = channel.learned.ratio, channel.main, channel.inputs
     if not channel.learned.candidates or ratio.flattening is None:
         return []
     count = len(ratio.flattening.columns)
     samples = [
         ratio.flattening(at_most(events, int(np.clip(2e6 / count**2, 5000, 50_000)), ratio.seed))
-        for events in (inputs.sidebands, signal_in_window(inputs).nominal)
+        for events in (inputs.reference, signal_in_window(inputs).nominal)
     ]
-    ratio, (plain,) = (
-        dataclasses.replace(ratio, flattening=None),
-        channel.background.fitted(UNWEIGHTED),
-    )
+    ratio, plain = dataclasses.replace(ratio, flattening=None), channel.background.plain
 
     def figure(background: Events, signal: Events) -> float:
         region, w = method.region_and_weight(Scored.of(background, ratio))

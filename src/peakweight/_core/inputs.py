@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._base import Array, InputError, naming, suggestion, warn
+import numpy as np
+
+from .._base import InputError, naming, suggestion, warn
 from .._config import schema
 from .._config.load import Setup
 from .._events.collector import Cutflow, Loaded, Request
@@ -14,7 +17,12 @@ from .._events.samples import load_samples
 from .._events.table import Events, concatenate
 from .._parallel import Pool
 from .._spectra.background import sideband_bins
+from .._spectra.lineshapes import Peak, require_distinct
+from . import shaping
+from .components import Part, free_shapes
+from .loaded import Inputs, SignalPoint
 from .overlap import require_disjoint
+from .shaping import Resonance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,34 +34,7 @@ class Given:
     control: Any = None
     estimator: Any = None
     pool: Pool = dataclasses.field(default_factory=Pool)
-
-
-@dataclasses.dataclass(frozen=True)
-class SignalPoint:
-    """The signal at one simulated mass. In the fit range its event weights sum to `events`."""
-
-    mass: float | None
-    events: float
-    nominal: Events
-    variations: dict[str, tuple[Events, Events | None]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Inputs:
-    """One channel's events. `use` marks the sidebands' bins.
-
-    While blind, `data` is None: the window's events were never kept.
-    """
-
-    name: str
-    config: schema.Config
-    edges: Array
-    use: Array
-    sidebands: Events
-    data: Events | None
-    signals: list[SignalPoint]
-    control: Events | None
-    cutflows: dict[str, Cutflow]
+    components: Mapping[str, Any] | None = None
 
 
 def _table_for(channel: str, setup: Setup, sample: str, given: Any) -> Any:
@@ -69,6 +50,13 @@ def _table_for(channel: str, setup: Setup, sample: str, given: Any) -> Any:
             )
         return given
     return by_name.get(channel)
+
+
+def _has_events(request: Request) -> bool:
+    """A formula's peak needs none."""
+    source = request.source
+    formula = getattr(source, "peak", None) and not getattr(source, "from_peak", None)
+    return bool(source.files or request.table is not None or not formula)
 
 
 def _varied(
@@ -89,7 +77,7 @@ class _Plan:
     """The samples that one channel asks for, and how they become its Inputs."""
 
     def __init__(self, name: str, setup: Setup, given: Given, *, unblind: bool) -> None:
-        self._name, self._unblind = name, unblind
+        self._name, self._unblind, self._weighted = name, unblind, setup.weighted
         self._config = config = setup.channels[name]
         edges = config.mass.edges
         self._use = use = sideband_bins(edges, config.mass.window)
@@ -115,6 +103,7 @@ class _Plan:
             for entry in config.systematics
             if entry.up
         }
+        self._parts = self._part_requests(given.components or {})
         self._control = None
         if config.control is not None or control is not None:
             self._control = Request(
@@ -133,41 +122,125 @@ class _Plan:
             raise InputError("signal: give nominal_mass for every sample, or for none")
         names = [f"signal[{i}]" for i in range(len(sources))] if len(sources) > 1 else ["signal"]
         return [
-            Request(name, self._config, source, table, self._name, keep_all_masses=True)
+            Request(name, self._reading(source), source, table, self._name, keep_all_masses=True)
             for name, source, table in zip(names, sources, tables, strict=True)
         ]
 
+    def _reading(self, source: schema.Signal | schema.Component) -> schema.Config:
+        """The config, with the range in which this sample's own masses must lie."""
+        config, span = self._config, (-np.inf, np.inf) if source.peak else None
+        if isinstance(source, schema.Signal) and source.from_peak:
+            span = source.from_peak.range
+        mass = config.mass.model_copy(update={"range": span})
+        return config.model_copy(update={"mass": mass}) if span else config
+
+    def _part_requests(self, tables: Mapping[str, Any]) -> dict[str, Request]:
+        return {
+            source.name: Request(
+                f"component '{source.name}'",
+                self._reading(source),
+                source,
+                tables.get(source.name),
+                self._name,
+            )
+            for source in self._config.background.components
+        }
+
     @property
     def _samples(self) -> list[Request]:
-        return [self.data, *self._signals, *filter(None, [self._control])]
+        shaped = filter(_has_events, (*self._signals, *self._parts.values()))
+        return [self.data, *shaped, *filter(None, [self._control])]
 
     def requests(self) -> Iterator[Request]:
         yield from self._samples
-        yield from (r for sides in self._variations.values() for side in sides for r in side)
+        varied = (r for sides in self._variations.values() for side in sides for r in side)
+        yield from filter(_has_events, varied)
+
+    def _shaping(
+        self, request: Request, loaded: Mapping[Request, Loaded], peak: Peak | None
+    ) -> tuple[list[shaping.Shaping], Resonance | None]:
+        """The steps that give a sample its mass shape, in order."""
+        mass, source, events = self._config.mass, request.source, loaded[request].events
+        steps, resonance = list[shaping.Shaping](), None
+        if isinstance(source, schema.Signal) and source.from_peak:
+            data = loaded[self.data]
+            same = bool(data.rows.keys() & loaded[request].rows.keys()) or request.table is not None
+            shaping.require_other_events(source.from_peak, mass, events, data.events, same)
+            resonance, (low, high) = (
+                Resonance.fit(events, source.from_peak),
+                mass.window or mass.range,
+            )
+            own = resonance.splot.peak.mass
+            steps.append(
+                resonance.as_signal(
+                    source.nominal_mass or (own if low < own < high else (low + high) / 2)
+                )
+            )
+            events = steps[0](events)
+        if peak:
+            if not events.g.sum() > 0:
+                raise InputError(f"{request.name}: event_weight must sum to more than zero")
+            steps.append(shaping.onto(peak, mass.range, events))
+        return steps, resonance
 
     def _signal_point(self, mass: float | None, loaded: Mapping[Request, Loaded]) -> SignalPoint:
-        config = self._config
-        yields = {
-            k: s.expected_yield for k, s in enumerate(config.signal) if s.nominal_mass == mass
-        }
+        config, span = self._config, self._config.mass.range
+        sources = {k: s for k, s in enumerate(config.signal) if s.nominal_mass == mass}
+        given, events = (
+            next(iter(sources.values())).peak,
+            sum(s.expected_yield for s in sources.values()),
+        )
+        peak = shaping.peak_from(given, config.mass.edges, "signal.peak") if given else None
+        if peak and not all(_has_events(self._signals[k]) for k in sources):
+            if self._variations:
+                raise InputError(
+                    f"systematics: '{min(self._variations)}' needs a signal sample to vary"
+                )
+            nominal = shaping.stand_ins(peak, span)
+            return SignalPoint(mass, events, nominal.scaled(events / len(nominal)), {}, peak)
+        shapings = {k: self._shaping(self._signals[k], loaded, peak) for k in sources}
 
         def normalised(requests: list[Request]) -> Events:
             parts = []
-            for k, expected in yields.items():
-                events = loaded[requests[k]].events
-                if not (total := events.within(*config.mass.range).g.sum()) > 0:
+            for k, source in sources.items():
+                own = functools.reduce(
+                    lambda e, step: step(e), shapings[k][0], loaded[requests[k]].events
+                )
+                if not (total := own.within(*span).g.sum()) > 0:
                     raise InputError(
                         f"{requests[k].name}: event_weight sums to {total:g} in the mass range"
                     )
-                parts.append(events.scaled(expected / total))
+                parts.append(own.scaled(source.expected_yield / total))
             return concatenate(parts)
 
-        nominal = normalised(self._signals)
         variations = {
             name: (normalised(up), normalised(down[0]) if down else None)
             for name, (up, *down) in self._variations.items()
         }
-        return SignalPoint(mass, sum(yields.values()), nominal, variations)
+        resonance = next((found for _, found in shapings.values() if found), None)
+        return SignalPoint(mass, events, normalised(self._signals), variations, peak, resonance)
+
+    def _part(
+        self, source: schema.Component, loaded: Mapping[Request, Loaded], guess: float
+    ) -> Part:
+        key, request = f"background.components: '{source.name}'", self._parts[source.name]
+        peak = shaping.peak_from(source.peak, self._config.mass.edges, key) if source.peak else None
+        error = None if source.normalisation == "free" else source.normalisation
+        if not _has_events(request):
+            return Part(
+                source.name,
+                source.expected_yield or guess,
+                error,
+                peak,
+                None,
+                not source.expected_yield,
+            )
+        sample = loaded[request].events
+        for step in self._shaping(request, loaded, peak)[0]:
+            sample = step(sample)
+        if not (total := float(sample.g.sum())) > 0:
+            raise InputError(f"{request.name}: event_weight sums to {total:g} in the mass range")
+        return Part(source.name, source.expected_yield or total, error, peak, sample)
 
     def _cutflow(self, request: Request, loaded: Mapping[Request, Loaded]) -> Cutflow:
         """Only the last step, where the earlier ones would count another sample's hidden events."""
@@ -183,21 +256,56 @@ class _Plan:
         if control is not None and not control.g.sum() > 0:
             raise InputError("control: event_weight must sum to more than zero")
         masses = sorted({s.nominal_mass for s in config.signal}, key=lambda mass: mass or 0)
-        return Inputs(
+        signals = [self._signal_point(mass, loaded) for mass in masses]
+        parts = [
+            self._part(source, loaded, signals[0].events) for source in config.background.components
+        ]
+        found = Inputs(
             self._name,
             config,
             config.mass.edges,
             self._use,
             sidebands,
             data if self._unblind else None,
-            [self._signal_point(mass, loaded) for mass in masses],
+            signals,
             control,
             {request.name: self._cutflow(request, loaded) for request in self._samples},
+            parts,
+            self._weighted,
         )
+        require_distinct(free_shapes(parts, found.edges))
+        if found.clean.sum() < 3:
+            raise InputError(
+                "background.components: their peaks leave fewer than 3 bins of sidebands"
+            )
+        return found
+
+
+def _learnable(setup: Setup, given: Given) -> Setup:
+    """A weight needs a signal sample, so a channel with only a formula's peak has none."""
+    channels = dict(setup.channels)
+    for name, config in setup.channels.items():
+        table = _table_for(name, setup, "signal", given.signal)
+        sampled = table is not None or all(
+            s.files or s.from_peak or not s.peak for s in config.signal
+        )
+        if config.weight.method != "none" and not sampled:
+            with naming(name):
+                warn(
+                    "weight: there is no signal sample to learn it from, so the fit is "
+                    "unweighted. Give signal.files"
+                )
+            channels[name] = config.model_copy(update={"weight": schema.Weight(method="none")})
+    known = {c.name for config in channels.values() for c in config.background.components}
+    for name in set(given.components or ()) - known:
+        raise InputError(
+            f"components: the config has none called '{name}'.{suggestion(name, known)}"
+        )
+    return dataclasses.replace(setup, channels=channels)
 
 
 def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool) -> list[Inputs]:
-    plans, found = {}, []
+    plans, found, setup = {}, [], _learnable(setup, given)
     for name, config in setup.channels.items():
         with naming(name):
             if need_window and config.mass.window is None:

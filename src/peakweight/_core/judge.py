@@ -9,7 +9,7 @@ import numpy as np
 from .._base import Array, collect_warnings
 from .._checks import weights as tail_checks
 from .._results.run import Candidate
-from .._spectra.background import Background
+from .._spectra.background import Background, scaled
 from .._spectra.moments import Moments
 from .carving import carving
 from .merit import DISCOVERY, Leverage, figure_of, goal_for
@@ -44,9 +44,9 @@ class Judge:
     """
 
     def __init__(self, modeller: Modeller, signal: Signal, gap: tuple[float, float]) -> None:
-        self.modeller, self.events, self._gap = modeller, signal.events, gap
+        self.modeller, self._signal, self._gap = modeller, signal, gap
         with collect_warnings():
-            (self.plain,) = modeller.background.fitted(UNWEIGHTED)
+            self.plain = modeller.background.plain
             regions = modeller.regions(UNWEIGHTED, signal, bare=True)
         self.goal = goal_for(modeller.config.weight.goal, figure_of(regions, DISCOVERY))
         self.purity = peak_purity(modeller, signal)
@@ -55,18 +55,15 @@ class Judge:
     def backgrounds(self, method: Method, sidebands: Scored) -> list[Background]:
         region, w = method.region_and_weight(sidebands)
         sums = (np.bincount(region, w**k, len(method.regions)).clip(1e-9) / len(w) for k in (1, 2))
-        return [
-            dataclasses.replace(
-                self.plain, mean=mean * self.plain.mean, variance=square * self.plain.mean
-            )
-            for mean, square in zip(*sums, strict=True)
-        ]
+        return [scaled(self.plain, *own) for own in zip(*sums, strict=True)]
 
     def _fault(
         self, learner: str, method: Method, sidebands: Scored, backgrounds: list[Background]
     ) -> str | None:
         model, config = self.modeller.background, self.modeller.config
-        order = max(self.plain.curve.order, 2 if config.background.order == "auto" else 1)
+        order = max(
+            min(len(self.plain.curve.tangent), 5), 2 if config.background.order == "auto" else 1
+        )
         limit = _MOST_CARVING_IF_LINEAR if learner == "linear" else _MOST_CARVING
         if carving(method, sidebands, model.edges, self._gap, order, self._leak) > limit:
             return CARVES
@@ -84,7 +81,7 @@ class Judge:
         with collect_warnings():
             regions = modeller.regions(
                 method,
-                Signal(self.events, signal),
+                dataclasses.replace(self._signal, nominal=signal),
                 backgrounds=backgrounds,
                 moments=moments,
                 bare=self.goal == DISCOVERY,

@@ -10,6 +10,7 @@ import numpy as np
 from .._base import InputError, warn
 from .._events.table import Events, at_most
 from .._results.run import Candidate
+from .._spectra.lineshapes import Peak
 from .._weights.flattening import Flattening
 from .._weights.product import CONSTANT
 from .._weights.ratio import Ratio, can_learn, named_models
@@ -18,8 +19,9 @@ from .._weights.trends import fit_flattening
 from .background import BackgroundModel
 from .choice import NO_WEIGHT, Choice, Samples, choose
 from .classes import split_by_resolution
-from .inputs import Inputs
+from .components import Component
 from .judge import Judge
+from .loaded import Inputs
 from .method import CONTINUOUS, Method
 from .modeller import Modeller
 from .scored import Scored, peak_of_events
@@ -39,6 +41,7 @@ class Task:
     sidebands: Events
     signal: Events
     gap: tuple[float, float]
+    peak: Peak | None
 
     @property
     def background(self) -> Events:
@@ -63,12 +66,20 @@ class Learned:
         return Learned(ratio, NO_WEIGHT, Transform("power", 0.0, 1.0), candidates)
 
 
-def modeller_in(inputs: Inputs, learned: Learned) -> Modeller:
+def modeller_in(inputs: Inputs, learned: Learned, signal: Signal) -> Modeller:
     sidebands = Scored.of(inputs.sidebands, learned.ratio)
     if not len(inputs.sidebands):  # a stand-in that adds nothing, so that means are defined
         mass = inputs.edges[:-1][inputs.use][:1]
         sidebands = Scored.of_one_class(mass, np.full(1, 1e-12), np.ones(1))
-    model = BackgroundModel(inputs.config.background, inputs.edges, inputs.use, sidebands)
+    components = [
+        Component(
+            part, signal.nominal if part.sample is None else Scored.of(part.sample, learned.ratio)
+        )
+        for part in inputs.parts
+    ]
+    model = BackgroundModel(
+        inputs.config.background, inputs.edges, inputs.use, sidebands, components
+    )
     return Modeller(inputs.name, inputs.config, model, learned.learner != NO_WEIGHT)
 
 
@@ -98,8 +109,17 @@ def _judge(task: Task, flattening: Flattening) -> tuple[Judge, Samples]:
     samples = Samples(background, sidebands, flattening(at_most(task.signal, _MOST_SIGNAL, seed)))
     inputs, all_b, s = task.inputs, task.inputs.sidebands, task.signal
     unscored = Scored.of_one_class(all_b.mass, all_b.g, all_b.g)
-    model = BackgroundModel(inputs.config.background, inputs.edges, inputs.use, unscored)
-    signal = Signal(float(s.g.sum()), Scored.of_one_class(s.mass, s.g, s.g))
+    signal = Signal(float(s.g.sum()), Scored.of_one_class(s.mass, s.g, s.g), peak=task.peak)
+    components = [
+        Component(
+            part,
+            signal.nominal if (e := part.sample) is None else Scored.of_one_class(e.mass, e.g, e.g),
+        )
+        for part in inputs.parts
+    ]
+    model = BackgroundModel(
+        inputs.config.background, inputs.edges, inputs.use, unscored, components
+    )
     return Judge(Modeller(inputs.name, inputs.config, model), signal, task.gap), samples
 
 
@@ -146,6 +166,8 @@ def learn(task: Task, estimator: Any) -> Learned:
     settings, seed = task.inputs.config.weight, task.inputs.config.seed
     if estimator is not None and settings.method != "classifier":
         raise InputError("an estimator was given, so weight.method must be 'classifier'")
+    if settings.method == "none":
+        return Learned(Ratio([], seed), NO_WEIGHT).without_weight()
     automatic, constant = (
         settings.method == "auto",
         Learned(Ratio([CONSTANT], seed), settings.method),

@@ -96,7 +96,10 @@ class Leverage:
         edges = regions[0].weighting.edges if regions[0].weighting else None
         assert edges is not None
         s, v_s, v_b = np.transpose(
-            [(r.samples[0].mean, r.samples[0].variance, r.samples[1].variance) for r in regions],
+            [
+                (r.samples[0].mean, r.samples[0].variance, sum(b.variance for b in r.samples[1:]))
+                for r in regions
+            ],
             (1, 0, 2),
         )
         k = SIGNAL_SHARE[goal]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from .scored import Scored
 
 CONTINUOUS = "continuous"
 _ROWS = 1_000_000
+
+
+def main_of(methods: Collection[str]) -> str:
+    """The method that is checked and shown first."""
+    return CONTINUOUS if CONTINUOUS in methods else "unweighted"
 
 
 def spectra_of(moments: Sequence[Moments]) -> list[Spectrum]:

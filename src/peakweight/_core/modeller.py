@@ -12,10 +12,13 @@ from .._config import schema
 from .._model import assemble
 from .._model.spec import KAPPA, NOISE, SHIFTED_POISSON, HistoSys, Modifier, Region
 from .._spectra.background import Background
+from .._spectra.families import NONE
+from .._spectra.lineshapes import Peak, analytic, moved, shares, stretches
 from .._spectra.moments import Moments, Templates, kappa_shifts
 from .._spectra.noise import Smoother, is_noisy, noise_direction
 from .._spectra.peaks import smoothed
 from .background import BackgroundModel
+from .component_samples import component_samples
 from .method import UNWEIGHTED, Method
 from .signal import Signal
 
@@ -24,18 +27,31 @@ def _variances(
     templates: Sequence[Templates], backgrounds: Sequence[Background], signal: Signal
 ) -> list[Array]:
     pairs = zip(templates, backgrounds, strict=True)
-    return [b.variance + signal.events * t.t2.clip(0) for t, b in pairs]
+    return [b.whole.variance + signal.events * t.t2.clip(0) for t, b in pairs]
 
 
 def _smoother(
     moments: Sequence[Moments], backgrounds: Sequence[Background], signal: Signal
 ) -> Smoother | None:
     """None where the simulation is large enough to be taken as it is."""
+    if signal.peak:
+        return None
     total = sum(m.count.values().sum() for m in moments)
     raw = [Templates.of(m, total) for m in moments]
     if not is_noisy(raw, _variances(raw, backgrounds, signal)):
         return None
-    return Smoother.of(raw, moments, np.array([b.mean.sum() for b in backgrounds]))
+    return Smoother.of(raw, moments, np.array([b.whole.mean.sum() for b in backgrounds]))
+
+
+def _varied(peak: Peak | None, entry: schema.Systematic, sign: int) -> Peak | None:
+    size = sign * (entry.size or 0.0)
+    if peak and entry.type == "mass_scale":
+        return moved(peak, size * peak.mass, np.log1p(size))
+    return (
+        moved(peak, 0.0, np.log(max(1 + size, 1e-3)))
+        if peak and entry.type == "mass_resolution"
+        else peak
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,13 +76,21 @@ class Modeller:
     def region_names(self, method: Method) -> list[str]:
         return [f"{self.name}_{name}" if self.name else name for name in method.regions]
 
-    def _templates(self, moments: Sequence[Moments], smoother: Smoother | None) -> list[Templates]:
+    def _templates(
+        self, moments: Sequence[Moments], smoother: Smoother | None, shapes: Sequence[Array]
+    ) -> list[Templates]:
+        """`shapes` are each region's shares of a formula's peak, if the signal is one."""
         total, shape = sum(m.count.values().sum() for m in moments), self.config.signal_shape
         found = [Templates.of(m, total) for m in moments]
+        if shapes:
+            return [analytic(t, own) for t, own in zip(found, shapes, strict=True)]
         return [
             smoothed(t, self.edges, shape)
             for t in (smoother(found, moments) if smoother else found)
         ]
+
+    def _shapes(self, peak: Peak | None, moments: Sequence[Moments]) -> list[Array]:
+        return [shares(peak, self.edges, own) for own in stretches(moments)] if peak else []
 
     def _kappa(
         self, method: Method, moments: Sequence[Moments], worth: Array
@@ -90,7 +114,7 @@ class Modeller:
         smoother: Smoother | None,
     ) -> list[list[Modifier]]:
         """Each region's modifiers of the signal."""
-        worth = [t.t1.sum() / b.mean.sum() for t, b in zip(nominal, backgrounds, strict=True)]
+        worth = [t.t1.sum() / b.whole.mean.sum() for t, b in zip(nominal, backgrounds, strict=True)]
         found = self._kappa(method, moments, np.clip(worth, 0, None))
         entries = self.config.systematics
         if smoother and all(entry.type != "mc_stat" for entry in entries):
@@ -100,8 +124,9 @@ class Modeller:
             sides: list[Sequence[Templates | None]] = [[None] * len(nominal)] * 2
             if name in signal.variations:
                 for k, varied in enumerate(filter(None, signal.variations[name])):
-                    sides[k] = self._templates(method.moments(self.edges, varied), smoother)
-            elif entry.type == "mc_stat":
+                    shapes = self._shapes(_varied(signal.peak, entry, 1 - 2 * k), moments)
+                    sides[k] = self._templates(method.moments(self.edges, varied), smoother, shapes)
+            elif entry.type == "mc_stat" and not signal.peak:
                 name = self._own(name)
                 sides[0] = noise_direction(nominal, _variances(nominal, backgrounds, signal))
             for modifiers, template, up, down in zip(found, nominal, *sides, strict=True):
@@ -121,13 +146,14 @@ class Modeller:
         bare: bool = False,
         spurious: float = 0.0,
     ) -> list[Region]:
-        """With Asimov data. `bare` ones, for choices and checks, have no systematics and are
-        shifted-Poisson. `moments` are the signal's, if at hand, and `spurious` is a width in mu.
+        """With Asimov data. `bare` ones, for choices and checks, are shifted-Poisson, with no
+        systematics, no envelope and a signal that does not float. `moments` are the signal's, if
+        at hand, and `spurious` is a width in mu.
         """
         backgrounds = backgrounds or self.background.fitted(method)
         moments = moments or method.moments(self.edges, signal.nominal)
         smoother = _smoother(moments, backgrounds, signal)
-        templates = self._templates(moments, smoother)
+        templates = self._templates(moments, smoother, self._shapes(signal.peak, moments))
         modifiers: list[list[Modifier]] = [[] for _ in moments]
         if not bare:
             modifiers = self._systematics(method, signal, moments, templates, backgrounds, smoother)
@@ -135,17 +161,31 @@ class Modeller:
         # Counts are Poisson, whatever the config says of weighted spectra.
         likelihood = self.config.likelihood if method.transform and not bare else SHIFTED_POISSON
         found, label = [], self.config.mass.title + " (synthetic)" * self.config.synthetic
-        for k, name in enumerate(self.region_names(method)):
-            template, fitted = templates[k], backgrounds[k]
-            peak = spurious * signal.events * template.t1
+        names, peaks = self.region_names(method), [signal.events * t.t1 for t in templates]
+        others = component_samples(
+            self.background, method, names, peaks, backgrounds, self._own("")
+        )
+        widths = stretches(moments) if signal.peak and not bare else []
+        for k, name in enumerate(names):
+            template, fitted, peak = templates[k], backgrounds[k], spurious * peaks[k]
             false = HistoSys(self._own("spurious_signal"), fitted.mean + peak, fitted.mean - peak)
+            own = assemble.signal_sample(
+                template, signal.events, counts[k] / counts.sum(), modifiers[k]
+            )
+            if signal.peak and signal.peak.floating and not bare:
+                own = assemble.with_lineshape(
+                    own, self.edges, signal.peak, widths[k], ("", self._own(""))
+                )
+            index = None if bare else self._own("background_function")
+            smooth = assemble.smooth_sample(
+                "background", name, fitted, [false] * bool(spurious), index
+            )
             samples = [
-                assemble.signal_sample(
-                    template, signal.events, counts[k] / counts.sum(), modifiers[k]
-                ),
-                assemble.smooth_sample("background", name, fitted, [false] if spurious else []),
+                own,
+                *[smooth] * (fitted.curve.family != NONE or not fitted.others),
+                *others[k],
             ]
-            scale = template.scale(fitted.variance.sum() / fitted.mean.sum())
+            scale = template.scale(fitted.whole.variance.sum() / fitted.whole.mean.sum())
             found.append(
                 assemble.asimov_region(name, self.edges, samples, scale, likelihood, label)
             )

@@ -63,7 +63,7 @@ def optimised(
     cuts = boundaries(reference.score, reference.g, levels)
     size, events = len(cuts) + 1, signal.nominal.within(modeller.edges)
     b = np.bincount(np.searchsorted(cuts, reference.score, "right"), minlength=size)
-    (plain,) = modeller.background.fitted(UNWEIGHTED)
+    plain = modeller.background.plain
     peak = modeller.regions(UNWEIGHTED, signal, bare=True)[0].samples[0].mean.clip(0)
     # An event is worth the peak's height at its mass, which brings in each slice's resolution.
     height = (peak / plain.mean)[events.bins(modeller.edges)]

@@ -9,7 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import collect_warnings, warn
+from .._spectra.background import Background, scaled
+from .._spectra.moments import Moments
 from .._weights.quantiles import boundaries, equal_parts
+from .background import BackgroundModel
 from .merit import DISCOVERY, figure_of
 from .method import Method, spectra_of
 from .modeller import Modeller
@@ -22,9 +25,17 @@ _FEWEST_AFTER_CUT, FEWEST_IN_CATEGORY = 100, 10
 SIGNAL_ERROR = 0.2
 
 
+def _after_cut(model: BackgroundModel, cut: Method, passing: Moments) -> list[Background]:
+    """Fitted, or where that would be slow, the unweighted one times the cut's efficiency."""
+    if model.is_plain:
+        return model.fit(cut, spectra_of([passing]))
+    share = max(passing.count.values().sum() / model.reference.g.sum(), 1e-9)
+    return [scaled(model.plain, share, share)]
+
+
 def best_cut(modeller: Modeller, signal: Signal) -> Method:
     """The threshold with the highest expected profiled significance: coarsely, then finely."""
-    sidebands, edges = modeller.background.sidebands, modeller.edges
+    sidebands, edges = modeller.background.reference, modeller.edges
     least = min(0.5, max(_FEWEST_AFTER_CUT / sidebands.g.sum(), 1e-4))
     kept = np.unique(np.r_[np.geomspace(least, 0.3, 14), np.linspace(0.4, 0.9, 6)].clip(least))
     choice = np.zeros(0)
@@ -43,7 +54,7 @@ def best_cut(modeller: Modeller, signal: Signal) -> Method:
                 continue
             s.count = above[1][0].count  # templates are per selected event, cut or not
             with collect_warnings():
-                backgrounds = modeller.background.fit(cut, spectra_of([b]))
+                backgrounds = _after_cut(modeller.background, cut, b)
                 regions = modeller.regions(
                     cut, signal, backgrounds=backgrounds, moments=[s], bare=True
                 )

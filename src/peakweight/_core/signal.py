@@ -6,8 +6,9 @@ import dataclasses
 import functools
 
 from .._config import schema
+from .._spectra.lineshapes import Peak
 from .._weights.ratio import Ratio
-from .inputs import SignalPoint
+from .loaded import SignalPoint
 from .scored import Scored
 
 
@@ -16,6 +17,7 @@ class Signal:
     events: float
     nominal: Scored
     variations: dict[str, tuple[Scored, Scored | None]] = dataclasses.field(default_factory=dict)
+    peak: Peak | None = None
 
     @classmethod
     def of(cls, point: SignalPoint, ratio: Ratio) -> Signal:
@@ -23,7 +25,7 @@ class Signal:
             name: (Scored.of(up, ratio), None if down is None else Scored.of(down, ratio))
             for name, (up, down) in point.variations.items()
         }
-        return cls(point.events, Scored.of(point.nominal, ratio), variations)
+        return cls(point.events, Scored.of(point.nominal, ratio), variations, point.peak)
 
     def with_mass_variations(self, config: schema.Config) -> Signal:
         """Add the mass scale (m times 1 +- size) and resolution (its spread about the median)."""

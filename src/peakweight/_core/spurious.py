@@ -10,6 +10,7 @@ from .._base import Array, collect_warnings
 from .._checks.bias import Spurious, spurious_signals
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
+from .._spectra.families import ENVELOPE, NONE
 from .._spectra.moments import Spectrum
 from .background import BackgroundModel, describes_sidebands
 from .method import Method
@@ -23,17 +24,24 @@ def spurious(
 ) -> dict[str, Spurious]:
     """In the score strata, in each other family that fits the sidebands, and in the control."""
     model = modeller.background
-    means = {"the score strata": [mean for mean, _ in model.strata.spectra(method)]}
-    for family, backgrounds in model.by_family(method).items():
-        if family != model.function.family and describes_sidebands(backgrounds):
-            means[f"the {family} family"] = [background.mean for background in backgrounds]
+    means: dict[str, list[Array]] = {}
+    if model.stated.family not in (ENVELOPE, NONE):
+        pairs = zip(model.strata.spectra(method), model.fitted(method), strict=True)
+        means["the score strata"] = [
+            sum((y for y, _ in own.others), mean) for (mean, _), own in pairs
+        ]
+        for family, backgrounds in model.by_family(method).items():
+            if family != model.function.family and describes_sidebands(backgrounds):
+                means[f"the {family} family"] = [
+                    background.whole.mean for background in backgrounds
+                ]
     templates = {name: Spectrum(y := np.concatenate(mean), 0 * y) for name, mean in means.items()}
     if control is not None:
         scaled = []
         regions = method.moments(modeller.edges, control)
         for moments, background in zip(regions, model.fitted(method), strict=True):
             y, q = moments.first.values(), np.asarray(moments.first.variances())
-            factor = background.mean.sum() / max(y.sum(), 1e-300)
+            factor = background.whole.mean.sum() / max(y.sum(), 1e-300)
             scaled.append((y.clip(0) * factor, q * factor**2))
         templates["the control sample"] = Spectrum(*np.hstack(scaled))
     found = spurious_signals(
@@ -52,10 +60,10 @@ def _support(model: BackgroundModel, method: Method, other: list[Array]) -> floa
     lean, size = 0.0, 1e-300
     spectra = model.spectra(method)
     with collect_warnings():
-        chosen = model.fit(method, spectra)
+        chosen = [background.whole for background in model.fit(method, spectra)]
     for (y, _), own, mean in zip(spectra, chosen, other, strict=True):
         # A floor of a few events, so that one in an empty tail is not taken for evidence.
         variance = own.variance * (1 + 3 * own.variance / own.mean / own.mean)
-        step, residual = (((x - own.mean) / np.sqrt(variance))[model.use] for x in (mean, y))
+        step, residual = (((x - own.mean) / np.sqrt(variance))[model.clean] for x in (mean, y))
         lean, size = lean + step @ residual, size + step @ step
     return float(np.clip(lean / size - 3 / np.sqrt(size), 0, 1))

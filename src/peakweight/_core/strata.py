@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import Array
-from .._spectra.background import Smooth, fit_counts
+from .._spectra.background import fit_counts
+from .._spectra.families import Smooth
 from .._spectra.moments import Spectrum
 from .._toys.population import EventPool
 from .._weights.quantiles import equal_parts
@@ -50,9 +52,21 @@ class Strata:
         per_event = self.counts / np.sum([s.count.values() for s in sums], axis=0)[:, None]
         return [Spectrum(s.first.values() @ per_event, s.second.values() @ per_event) for s in sums]
 
+    def following(self, method: Method, means: Sequence[Array]) -> Strata:
+        """Scaled in each bin, so that this unweighted or weighted method has these means."""
+        factors = np.array(means) / np.array([mean for mean, _ in self.spectra(method)]).clip(
+            1e-300
+        )
+        return dataclasses.replace(self, counts=self.counts * factors[self._classes % len(means)])
+
+    @property
+    def _classes(self) -> Array:
+        part = np.zeros(len(self.counts), dtype=int)
+        part[self.index] = self.sidebands.part
+        return part
+
     def pool(self, w: Array, cell: Array, classes: int) -> EventPool:
         """Each class has bins of its own, one class after the other."""
-        share, part = 1 / np.bincount(self.index)[self.index], np.zeros(len(self.counts), int)
-        part[self.index] = self.sidebands.part
+        share, part = 1 / np.bincount(self.index)[self.index], self._classes
         spectra = np.hstack([self.counts * (part == k)[:, None] for k in range(classes)])
         return EventPool(w, cell, self.index, share, spectra)

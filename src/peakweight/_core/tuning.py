@@ -24,7 +24,9 @@ def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> Weight
     model, moments = modeller.background, method.moments(modeller.edges, signal.nominal)
     (y, q), n = np.sum(model.spectra(method), axis=0), model.sidebands.g.sum()
     weighted, count = np.sum([(m.first.values(), m.count.values()) for m in moments], axis=(0, 2))
-    residual = (y / sum(background.mean for background in model.fitted(method)) - 1)[model.use]
+    residual = (y / sum(background.whole.mean for background in model.fitted(method)) - 1)[
+        model.use
+    ]
     regions = modeller.regions(method, signal, moments=moments, bare=True)
     return WeightFigures(
         alpha=method.transform.alpha,
@@ -40,7 +42,7 @@ def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> Weight
 def peak_purity(modeller: Modeller, signal: Signal) -> float:
     """rho: S/B in the mass bins, averaged over the signal."""
     (moments,) = UNWEIGHTED.moments(modeller.edges, signal.nominal)
-    (background,) = modeller.background.fitted(UNWEIGHTED)
+    background = modeller.background.plain
     share = moments.count.values() / moments.count.values().sum()
     return float(signal.events * np.sum(share**2 / background.mean))
 
@@ -57,7 +59,7 @@ def alpha_scan(modeller: Modeller, method: Method, signal: Signal) -> list[Weigh
     with collect_warnings():
         return [
             weight_figures(
-                modeller, _tempered(method, alpha, modeller.background.sidebands), signal
+                modeller, _tempered(method, alpha, modeller.background.reference), signal
             )
             for alpha in sorted({*ALPHAS, method.transform.alpha})
         ]

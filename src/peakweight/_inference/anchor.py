@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
-from .._base import Array, warn
+from .._base import Array, FitError, warn
+from .._model.floating import held_as_given, kind_of, parameters_of, signal_floats, stepped
 from .._model.kernel import Kernel
+from .._model.members import members_of
 from .._model.spec import SHIFTED_POISSON, NormFactor, PyhfOnly, Region, Sample, Shape, Spec
+from .._spectra.lineshapes import NARROWEST, extent
+from .envelope import Profiler
 from .newton import fit_one
 
 _ROUNDS, _UNDAMPED = 40, 8
 # How far a background still moves between rounds, in its own standard deviations.
 _STABLE, _USABLE = 1e-3, 0.3
+# A floating peak needs this many standard deviations, and stays within so many of its widths.
+_TO_PLACE_A_PEAK, _FARTHEST = 2.0, 6.0
+_TO_TELL_A_VARIANCE = 30.0  # effective events
 
 
 def _lean(sample: Sample) -> Sample:
@@ -30,12 +38,16 @@ def _as_poisson(region: Region) -> Region:
     return dataclasses.replace(region, weighting=weighting)
 
 
-def _best_fit(spec: Spec) -> tuple[dict[str, float], float]:
-    """The fitted parameters by name, and the error of mu."""
+def _batchable(spec: Spec) -> Spec:
     regions = [dataclasses.replace(r, samples=tuple(map(_lean, r.samples))) for r in spec.regions]
     if not all(region.is_gaussian for region in regions):  # the kernel takes one likelihood
         regions = list(map(_as_poisson, regions))
-    kernel = Kernel(Spec(tuple(regions), spec.measurements))
+    return Spec(tuple(regions), spec.measurements)
+
+
+def _best_fit(spec: Spec) -> tuple[dict[str, float], float]:
+    """The fitted parameters by name, and the error of mu."""
+    kernel = Kernel(_batchable(spec))
     fit = fit_one(kernel, spec.observed)
     return dict(zip(kernel.names, fit.pars[:, 0].tolist(), strict=True)), float(fit.poi_error[0])
 
@@ -72,7 +84,7 @@ def _fitted_over_nominal(
     alone = Kernel(
         Spec((dataclasses.replace(region, samples=(_lean(sample),)),), spec.measurements)
     )
-    rate = alone.moments(np.array([fitted[name] for name in alone.names]))[0]
+    rate = alone.moments(np.array([0.0 if kind_of(n) else fitted[n] for n in alone.names]))[0]
     return np.divide(rate, sample.mean, out=np.ones_like(rate), where=sample.mean != 0)
 
 
@@ -154,22 +166,119 @@ def _with_room(spec: Spec, mu: float, error: float) -> Spec:
     return spec
 
 
-def anchored(spec: Spec) -> Spec:
-    """Refit and re-anchor until stable."""
+def _with_own_second_moment(region: Region, poi: str, mu: float) -> Region:
+    """A peak with no sample of its own takes its t2 / t1 from the data's sum of squared weights."""
+    samples = list(region.samples)
+    for k, sample in enumerate(samples):
+        if sample.lineshape and sample.events is None and region.q is not None:
+            rates = [
+                (mu if s.has(poi) else s.anchor) * np.array([s.mean, s.variance]) for s in samples
+            ]
+            (mean, variance), own = np.sum(rates, axis=0), rates[k][1]
+            share = own / variance.clip(1e-300)
+            if share @ (share * mean**2 / variance.clip(1e-300)) > _TO_TELL_A_VARIANCE:
+                unit = variance.sum() / mean.sum()  # y's own fluctuation says nothing of the ratio
+                factor = 1 + share @ (region.q - variance - unit * (region.y - mean)) / (
+                    share @ own
+                )
+                samples[k] = dataclasses.replace(
+                    sample, variance=sample.variance * np.clip(factor, 0.2, 5)
+                )
+    return dataclasses.replace(region, samples=tuple(samples))
+
+
+def _settled(spec: Spec) -> Spec:
     for done in range(_ROUNDS):
         fitted, error = _best_fit(spec)
         if all(region.is_asimov for region in spec.regions):
             break
-        spec, change = _moved_to(spec, fitted, 1.0 if done < _UNDAMPED else 0.4)
+        pace, poi = 1.0 if done < _UNDAMPED else 0.4, spec.measurement.poi
+        spec, change = _moved_to(spec, fitted, pace)
+        spec = Spec(
+            tuple(_with_own_second_moment(r, poi, fitted[poi]) for r in spec.regions),
+            spec.measurements,
+        )
+        if steps := {name: pace * value for name, value in fitted.items() if kind_of(name)}:
+            reach = (spec.measurement.setting(name).bounds or [[0.0, 1.0]] for name in steps)
+            change = max(
+                change, *(10 * abs(s) / r[0][1] for s, r in zip(steps.values(), reach, strict=True))
+            )
+            spec = stepped(spec, steps)
         if change < _STABLE:
             break
     else:
         if change > _USABLE:
+            if any(map(parameters_of, spec.samples)):
+                raise FitError("a floating peak does not settle")
             warn(
                 f"the anchor background still moves by {change:.1f} of its error, as bins hold "
                 "few effective events. Use wider bins, a lower order, or a tempered or log weight"
             )
     return _with_room(spec, fitted[spec.measurement.poi], error)
+
+
+def _with_best_function(spec: Spec) -> Spec:
+    spec = _settled(spec)
+    for _ in range(3 if spec.has_envelope and not spec.is_blind else 0):
+        best = Profiler(_batchable(spec), spec.observed).best.name
+        chosen = next(member.spec for member in members_of(spec) if member.name == best)
+        if all(a.function == b.function for a, b in zip(spec.samples, chosen.samples, strict=True)):
+            break
+        spec = _settled(_anchored_at_itself(chosen))
+    return spec
+
+
+def _anchored_at_itself(spec: Spec) -> Spec:
+    regions = (
+        dataclasses.replace(
+            r,
+            samples=tuple(
+                dataclasses.replace(s, anchor=1.0) if s.envelope else s for s in r.samples
+            ),
+        )
+        for r in spec.regions
+    )
+    return Spec(tuple(regions), spec.measurements)
+
+
+def _is_lost(spec: Spec, sample: Sample) -> bool:
+    """Whether a floating peak has left for where its fit means nothing."""
+    assert sample.lineshape is not None
+    edges = next(r.weighting.edges for r in spec.regions if r.weighting and sample in r.samples)
+    peak, (mass, width) = sample.lineshape.peak, sample.lineshape.given
+    assert edges is not None
+    narrow = extent(peak) < NARROWEST * np.diff(edges).min()
+    return (
+        narrow
+        or peak.width > _FARTHEST * width
+        or abs(peak.mass - mass) > _FARTHEST * (width + peak.gamma)
+        or not edges[0] < peak.mass < edges[-1]
+    )
+
+
+def anchored(spec: Spec) -> Spec:
+    """Refit and re-anchor until stable, with the best of an envelope's functions, and with each
+    floating peak at its fit. One that the data cannot place is held as given, with a warning."""
+    for held in (lambda sample: False, lambda sample: sample.has(spec.measurement.poi)):
+        trial = held_as_given(spec, held)
+        if not any(map(parameters_of, trial.samples)):
+            return _with_best_function(trial)
+        with contextlib.suppress(FitError):
+            found = _with_best_function(trial)
+            mu, error = (fit := _best_fit(found))[0][spec.measurement.poi], fit[1]
+            weak = signal_floats(found) and not found.is_blind and mu < _TO_PLACE_A_PEAK * error
+            if not weak and not any(_is_lost(found, s) for s in found.samples if parameters_of(s)):
+                return found
+        whose = "the signal's" if signal_floats(trial) else "a component's"
+        warn(f"{whose} peak is too weak for its mass and width to be fitted, so they are as given")
+    return _with_best_function(held_as_given(spec, lambda sample: True))
+
+
+def as_given(spec: Spec) -> Spec:
+    """For a significance or a limit, which are those of the signal at its given mass and width."""
+    if not signal_floats(spec):
+        return spec
+    return anchored(held_as_given(spec, lambda sample: sample.has(spec.measurement.poi)))
 
 
 def is_anchored(spec: Spec) -> bool:

@@ -109,14 +109,18 @@ class Fitter:
         # Near zero the root magnifies rounding, while mu over its error is exact to first order.
         if not kernel.gaussian:  # a fit that rests on `lowest` has no error
             z = np.where((np.abs(gain) < 1e-3) & (free.poi_error > 0), mu / free.poi_error, z)
-        return np.where(good, [mu, free.poi_error, z], np.nan)
+        return np.where(good, [mu, free.poi_error, z, free.nll], np.nan)
 
     def __call__(self, y: Array, aux: Array) -> Estimates:
         """`y` is (bin, dataset) and `aux` is (parameter, dataset)."""
+        return Estimates(*self.rows(y, aux)[:3])
+
+    def rows(self, y: Array, aux: Array) -> Array:
+        """mu, its error, the signed Z and the free fit's -ln L."""
         # Freeing one large array makes glibc keep its heap, instead of faulting in new pages for
         # every temporary below.
         np.empty(4_000_000)
-        found = np.empty((3, y.shape[1]))
+        found = np.empty((4, y.shape[1]))
         block = max(_BLOCK // len(y), 128)
         with np.errstate(invalid="ignore", divide="ignore"):
             for part in (slice(first, first + block) for first in range(0, y.shape[1], block)):
@@ -124,7 +128,7 @@ class Fitter:
             # With few events a linear estimate can be unphysical, so start those afresh.
             if (again := np.isnan(found[0])).any():
                 found[:, again] = self._fit(y[:, again], aux[:, again], guess=False)
-        return Estimates(*found)
+        return found
 
 
 def estimate_one(kernel: Kernel, y: Array) -> Signed:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import interpolate, optimize, special
 
 from .._base import Array, FitError
-from .._model.kernel import Kernel
+from .._model.spec import Spec
 from .batched import covariance
-from .newton import fit_one, minimise
+from .envelope import Profiler
+from .newton import NOT_CONVERGED, minimise
 
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 
@@ -21,29 +22,42 @@ def _log_cls(root_q: Array, root_asimov: Array) -> Array:
 
 
 class Exclusion:
-    """CLs against mu for one spectrum, by the recipe of `pyhf.infer.hypotest` with q-tilde."""
+    """CLs against mu for one spectrum, by the recipe of `pyhf.infer.hypotest` with q-tilde.
 
-    def __init__(self, kernel: Kernel, y: Array) -> None:
-        self._kernel, self._y = kernel, y
-        free, self._null = fit_one(kernel, y, lowest=0.0), fit_one(kernel, y, poi=0.0)
-        self._mu = max(float(free.pars[kernel.poi, 0]), 0.0)
+    With an envelope, each likelihood is the least over its functions.
+    """
+
+    def __init__(self, spec: Spec, y: Array) -> None:
+        self._data = data = Profiler(spec, y, lowest=0.0)
+        kernel, free = data.fits[data.best]
         self._error = float(
             np.sqrt(covariance(kernel, y, free.pars[:, 0], kernel.fixed)[kernel.poi, kernel.poi])
         )
-        self._least = free.nll[0] if self._mu > 0 else self._null.nll[0]
-        self._best = free.pars
-        self._asimov = kernel.moments(self._null.pars[:, 0])[0]
-        self._asimov_aux = np.where(kernel.constrained[:, None], self._null.pars, 0.0)
+        self._mu, self._nulls = max(data.mu, 0.0), {}
+        for member, (kernel, _) in data.fits.items():
+            self._nulls[member] = minimise(kernel, kernel.counts(y[:, None]), poi=0.0)
+        best = min(self._nulls, key=lambda member: self._nulls[member].nll[0] + member.penalty)
+        kernel, pars = data.fits[best][0], self._nulls[best].checked().pars[:, 0]
+        self._asimov = kernel.moments(pars)[0]
+        self._measured = {
+            n: p for n, p, held in zip(kernel.names, pars, kernel.constrained, strict=True) if held
+        }
 
-    def _profile(self, y: Array, mu: Array, aux: Array | None, start: Array) -> Array:
-        counts = self._kernel.counts(np.repeat(y[:, None], len(mu), axis=1))
-        return minimise(self._kernel, counts, aux=aux, start=start, poi=mu).checked().nll
+    def _asimov_profile(self, mu: Array) -> Array:
+        found = []
+        for member, (kernel, _) in self._data.fits.items():
+            counts = kernel.counts(np.repeat(self._asimov[:, None], len(mu), axis=1))
+            aux = np.array([[self._measured.get(name, 0.0)] for name in kernel.names])
+            own = minimise(kernel, counts, aux=aux, start=self._nulls[member].pars, poi=mu)
+            found.append(np.where(own.converged, 2 * (own.nll + member.penalty), np.nan))
+        return np.asarray(np.fmin.reduce(found))
 
     def _roots(self, mu: Array) -> tuple[Array, Array]:
-        profiled = self._profile(self._y, np.maximum(mu, self._mu), None, self._best)
-        q = 2 * (profiled - self._least) * (mu > self._mu)
-        asimov = self._profile(self._asimov, np.append(0.0, mu), self._asimov_aux, self._null.pars)
-        return np.sqrt(q.clip(0)), np.sqrt(2 * (asimov[1:] - asimov[0]).clip(0))
+        q = self._data.profiles(np.maximum(mu, self._mu)).envelope * (mu > self._mu)
+        asimov = self._asimov_profile(np.append(0.0, mu))
+        if np.isnan(q).any() or np.isnan(asimov).any():
+            raise FitError(NOT_CONVERGED)
+        return np.sqrt(q.clip(0)), np.sqrt((asimov[1:] - asimov[0]).clip(0))
 
     def cls(self, mu: float) -> float:
         return float(np.exp(_log_cls(*self._roots(np.array([mu])))[0]))

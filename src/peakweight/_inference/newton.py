@@ -11,6 +11,10 @@ from .._base import Array, FitError
 from .._model.costs import THIN
 from .._model.kernel import Kernel
 
+NOT_CONVERGED = (
+    "a fit did not converge. With few effective events in a bin, use wider bins, "
+    "a lower background order, or a tempered or log weight"
+)
 _MAX_STEPS, _SLOW = 300, 60
 # In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
 _THIN_TOLERANCE = 1e-6
@@ -29,10 +33,7 @@ class Minima:
 
     def checked(self) -> Minima:
         if not self.converged.all():
-            raise FitError(
-                "a fit did not converge. With few effective events in a bin, use wider bins, "
-                "a lower background order, or a tempered or log weight"
-            )
+            raise FitError(NOT_CONVERGED)
         return self
 
 

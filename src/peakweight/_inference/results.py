@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 from .._base import Json
 from .._files import jsonable
+from .._model.floating import parameters_of
+from .._model.spec import Spec
+from .._spectra.lineshapes import moved
 
 
 def with_error(value: float, error: float) -> str:
@@ -36,6 +40,32 @@ class Estimate(TypedDict):
     minos: NotRequired[tuple[float, float]]
 
 
+class FittedPeak(TypedDict):
+    """An error is None for what did not float."""
+
+    mass: float
+    mass_error: float | None
+    width: float
+    width_error: float | None
+
+
+def fitted_peaks(spec: Spec, parameters: Mapping[str, Estimate]) -> dict[str, FittedPeak]:
+    """By sample. Of channels with widths of their own, the first's is given."""
+    found: dict[str, FittedPeak] = {}
+    for sample in spec.samples:
+        if sample.lineshape and sample.lineshape.peak.floating and sample.name not in found:
+            fits = {kind: parameters[name] for kind, name in parameters_of(sample).items()}
+            steps = (fits[kind]["value"] if kind in fits else 0.0 for kind in ("mass", "width"))
+            peak = moved(sample.lineshape.peak, *steps)
+            found[sample.name] = FittedPeak(
+                mass=peak.mass,
+                mass_error=fits["mass"]["error"] if "mass" in fits else None,
+                width=peak.width,
+                width_error=fits["width"]["error"] * peak.width if "width" in fits else None,
+            )
+    return found
+
+
 class Impact(TypedDict):
     """A nuisance parameter's fit, and how mu moves when it is held one error up or down."""
 
@@ -62,7 +92,8 @@ class _Result:
 class Fit(_Result):
     """`parameters` maps each name to its value, its error and, if asked for, MINOS errors.
 
-    The intervals are the 68% profile ones, given where the error is not parabolic.
+    The intervals are the 68% profile ones, given where the error is not parabolic or an
+    envelope is profiled. `peaks` has each floating peak, by its sample's name.
     """
 
     mu: float
@@ -75,6 +106,7 @@ class Fit(_Result):
     correlations: list[list[float]] = dataclasses.field(repr=False)
     mu_interval: tuple[float, float] | None = None
     n_signal_interval: tuple[float, float] | None = None
+    peaks: dict[str, FittedPeak] = dataclasses.field(default_factory=dict, repr=False)
 
 
 @dataclasses.dataclass(frozen=True)

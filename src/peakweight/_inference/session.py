@@ -15,11 +15,15 @@ from cabinetry.fit import results_containers as containers
 from scipy import special
 
 from .._base import Array, FitError, InputError, suggestion, warn
+from .._model.expand import expanded
+from .._model.floating import kind_of, signal_floats
 from .._model.pdf import model_of, warn_of_negative_bins
-from .._model.spec import HistoSys, NormSys, Spec
+from .._model.spec import HistoSys, NormSys, Setting, Spec
+from .anchor import as_given
+from .envelope import Profiler
 from .minima import Minimiser, fitting
 from .regime import profile_interval
-from .results import Estimate, Fit, Impact, Ranking, Scan, Significance
+from .results import Estimate, Fit, Impact, Ranking, Scan, Significance, fitted_peaks
 
 # Past this, cabinetry's p-value underflows and its significance comes out infinite.
 _LARGEST_Z = 35.0
@@ -42,7 +46,7 @@ class Session:
         of_weight: Collection[str] = (),
         quick: bool = False,
     ) -> None:
-        self._quick = quick
+        self._quick, self._own_asimov = quick, asimov
         self.spec, self.model, self._of_weight = spec, model_of(spec), of_weight
         self.asimov = asimov or all(region.is_asimov for region in spec.regions)
         self._poi = self.model.config.poi_index
@@ -57,7 +61,31 @@ class Session:
             list(data),
             Minimiser(self.spec, self.model, data, quick=self._quick),
         )
-        self.__dict__.pop("_best", None)
+        for stale in ("_best", "_profiler"):
+            self.__dict__.pop(stale, None)
+
+    @functools.cached_property
+    def _profiler(self) -> Profiler | None:
+        return Profiler(expanded(self.spec), self.minimiser.y) if self.spec.has_envelope else None
+
+    def at_given_peak(self) -> Session:
+        """For a significance or a limit, in which the signal's mass and width do not float."""
+        if signal_floats(self.spec):
+            spec = as_given(self.spec)
+        elif floating := [
+            m.name for s in self.spec.signals for m in s.modifiers if kind_of(m.name)
+        ]:
+            warn(
+                "the plain form has the peak at its fitted mass and width, and they are held there"
+            )
+            spec = functools.reduce(
+                Spec.with_setting,
+                (Setting(n, [0.0], [[-1.0, 1.0]], True) for n in floating),
+                self.spec,
+            )
+        else:
+            return self
+        return Session(spec, asimov=self._own_asimov, of_weight=self._of_weight, quick=self._quick)
 
     @functools.cached_property
     def _best(self) -> Any:
@@ -104,6 +132,8 @@ class Session:
     def _interval(self) -> tuple[float, float] | None:
         """Of mu, where its error is not parabolic. A large ordinary fit is left as cabinetry's."""
         own = self.minimiser
+        if self._profiler:
+            return self._profiler.interval()
         if own.kernel is None or not (self.spec.is_native or own.few):
             return None
         found = own.by_kernel({})
@@ -165,7 +195,9 @@ class Session:
                 float(raw.uncertainty[self._poi]),
                 self._interval(),
             )
-            if interval and self.minimiser.few and mu <= error:  # where the curvature says little
+            if interval and self._profiler:
+                mu, error = self._profiler.mu, (interval[1] - interval[0]) / 2
+            elif interval and self.minimiser.few and mu <= error:  # where the curvature says little
                 error = max(error, interval[1] - mu)
         events = self.events_per_mu(raw.bestfit)
         return Fit(
@@ -179,12 +211,15 @@ class Session:
             raw.corr_mat.tolist(),
             interval,
             (events * interval[0], events * interval[1]) if events and interval else None,
+            fitted_peaks(self.spec, parameters),
             raw=raw,
         )
 
     def signed_significance(self) -> float:
         """The likelihood ratio of the best fit to mu = 0 as a Z, which stays finite at any size."""
         poi = self.require_poi()
+        if self._profiler:
+            return self._profiler.significance()
         gain = max(self.minimiser({poi: 0.0}).best_twice_nll - self._best.best_twice_nll, 0)
         return float(np.sign(self._best.bestfit[poi]) * np.sqrt(gain))
 
@@ -219,7 +254,12 @@ class Session:
             )
         own.bounds.include(index, bounds)
         values = np.linspace(*bounds, n_steps)
-        deltas = np.array([own({index: x}).best_twice_nll for x in values]) - best.best_twice_nll
+        if self._profiler and index == self._poi:
+            deltas = self._profiler.profiles(values).envelope
+        else:
+            deltas = (
+                np.array([own({index: x}).best_twice_nll for x in values]) - best.best_twice_nll
+            )
         raw = containers.ScanResults(name, value, error, values, deltas)
         return Scan(name, value, error, values.tolist(), deltas.tolist(), raw=raw)
 

@@ -9,12 +9,18 @@ import numpy as np
 
 from .._base import Array, InputError
 from .._spectra.background import Background
+from .._spectra.lineshapes import Peak
 from .._spectra.moments import Spectrum, Templates
+from .floating import at_peak, with_peak_bounds
 from .spec import (
     GAUSSIAN,
+    PEAK_PARAMETERS,
     POI,
     SHIFTED_POISSON,
+    Alternative,
+    Envelope,
     HistoSys,
+    Lineshape,
     Measurement,
     Modifier,
     NormFactor,
@@ -66,22 +72,62 @@ def signal_sample(
     )
 
 
-def smooth_sample(
-    name: str, region: str, fitted: Background, more: Sequence[Modifier] = ()
-) -> Sample:
-    """A background function: a free normalisation and, if profiled, free shape parameters."""
-    curve = fitted.curve
-    modifiers = [NormFactor(f"{name}_norm_{region}"), *more]
-    if fitted.profiled and curve.order:
+def _alternative(fitted: Background) -> Alternative:
+    curve, bases = fitted.curve, np.zeros((0, len(fitted.mean)))
+    if fitted.profiled and len(curve.tangent):
         # Orthonormal in the fit's own metric, so the parameters are uncorrelated with unit errors.
         root = fitted.mean / np.sqrt(fitted.variance)
         directions = np.vstack([np.ones_like(root), curve.tangent])
         triangle = np.linalg.qr((directions * root).T, mode="r")
         triangle *= np.sign(np.diag(triangle))[:, None]
-        for k, basis in enumerate(np.linalg.solve(triangle.T, directions)[1:], start=1):
-            modifiers.append(Shape(f"{name}_shape{k}_{region}", curve.link, basis))
-    function = f"{curve.family} of order {curve.order}"
-    return Sample(name, fitted.mean, fitted.variance, tuple(modifiers), 1.0, None, function)
+        bases = np.linalg.solve(triangle.T, directions)[1:]
+    return Alternative(f"{curve.family} of order {curve.order}", fitted.mean, curve.link, bases)
+
+
+def smooth_sample(
+    name: str,
+    region: str,
+    fitted: Background,
+    more: Sequence[Modifier] = (),
+    index: str | None = None,
+) -> Sample:
+    """A background function: a free normalisation and, if profiled, free shape parameters.
+
+    With an `index`, the name of its choice of function, it holds the fit's alternatives too.
+    """
+    own = _alternative(fitted)
+    shapes = (Shape(f"{name}_shape{k}_{region}", own.link, b) for k, b in enumerate(own.bases, 1))
+    modifiers = NormFactor(f"{name}_norm_{region}"), *more, *shapes
+    functions = tuple(map(_alternative, fitted.alternatives)) if index else ()
+    choices = Envelope(index, functions) if index and functions else None
+    return Sample(
+        name, fitted.mean, fitted.variance, modifiers, 1.0, None, own.function, None, choices
+    )
+
+
+def with_lineshape(
+    sample: Sample, edges: Array, peak: Peak, stretch: float, suffixes: tuple[str, str]
+) -> Sample:
+    """Marked as this peak, with a parameter for what floats. `suffixes` end the two names."""
+    names = {
+        kind: name + end
+        for (kind, name), end in zip(PEAK_PARAMETERS.items(), suffixes, strict=True)
+    }
+    shapes = [
+        Shape(names[kind], "linear", 0 * sample.mean) for kind in names if kind in peak.floating
+    ]
+    lineshape = Lineshape(peak, stretch, (peak.mass, peak.width))
+    sample = dataclasses.replace(
+        sample, modifiers=(*sample.modifiers, *shapes), lineshape=lineshape
+    )
+    return at_peak(sample, edges, peak) if shapes else sample
+
+
+def noise_of(name: str, mean: Array, noise: Array, worth: Array, total: float) -> list[Modifier]:
+    """A simulation's bin-by-bin variance `noise`, as one parameter along the direction that moves
+    the yield. `worth` is d mu / d y_j, and `total` the sum of noise worth^2 over all regions."""
+    shift = (noise * worth / np.sqrt(max(total, 1e-300))).clip(-0.9 * mean, 0.9 * mean)
+    return [HistoSys(name, mean + shift, mean - shift)] if total > 0 else []
 
 
 def asimov_region(
@@ -108,4 +154,4 @@ def observing(region: Region, data: Spectrum) -> Region:
 def assemble(regions: Iterable[Region]) -> Spec:
     """The workspace, anchored at the backgrounds as given."""
     poi = Setting(POI, [1.0], [[-10.0, 10.0]])
-    return Spec(tuple(regions), (Measurement("peakweight", POI, (poi,)),))
+    return with_peak_bounds(Spec(tuple(regions), (Measurement("peakweight", POI, (poi,)),)))

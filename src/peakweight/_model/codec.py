@@ -8,8 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, Json
+from .._files import jsonable
+from .._spectra.lineshapes import Peak
 from .spec import (
+    Alternative,
+    Envelope,
     HistoSys,
+    Lineshape,
     Measurement,
     Modifier,
     NormFactor,
@@ -23,7 +28,7 @@ from .spec import (
     Weighting,
 )
 
-VERSION_KEY, VERSION = "peakweight_version", 1
+VERSION_KEY, VERSION = "peakweight_version", 2
 
 
 def _array(values: Any) -> Array:
@@ -49,6 +54,24 @@ def read_modifier(stored: Json) -> Modifier:
     return PyhfOnly(name, stored["type"], _optional(data))
 
 
+def _read_families(moment: Json) -> tuple[Lineshape | None, Envelope | None]:
+    lineshape = envelope = None
+    if given := moment.get("lineshape"):
+        lineshape = Lineshape(Peak(**given["peak"]), given["stretch"], tuple(given["given"]))
+    if given := moment.get("envelope"):
+        functions = (
+            Alternative(
+                f["function"],
+                _array(f["data"]),
+                f["link"],
+                _array(f["bases"]).reshape(-1, len(f["data"])),
+            )
+            for f in given["functions"]
+        )
+        envelope = Envelope(given["index"], tuple(functions))
+    return lineshape, envelope
+
+
 def _read_sample(stored: Json) -> Sample:
     mean, listed = _array(stored["data"]), stored["modifiers"]
     modifiers = tuple(read_modifier(m) for m in listed if m["type"] != "second_moment")
@@ -56,7 +79,7 @@ def _read_sample(stored: Json) -> Sample:
     if moment is None:  # ordinary counts, whose variance is their mean
         return Sample(stored["name"], mean, mean, modifiers, events=float(mean.sum()))
     anchor = _array(moment["anchor"]) if np.ndim(moment["anchor"]) else moment["anchor"]
-    about = moment.get("events"), moment.get("function")
+    about = moment.get("events"), moment.get("function"), *_read_families(moment)
     return Sample(stored["name"], mean, _array(moment["t2"]), modifiers, anchor, *about)
 
 
@@ -118,6 +141,14 @@ def _write_sample(sample: Sample, *, weighted: bool) -> Json:
     if weighted:
         moment = _present(t2=sample.variance, anchor=sample.anchor)
         moment |= {"events": sample.events, **_present(function=sample.function)}
+        if sample.lineshape:
+            moment["lineshape"] = jsonable(dataclasses.asdict(sample.lineshape))
+        if sample.envelope:
+            functions = [
+                _present(function=f.function, data=f.mean, link=f.link, bases=f.bases)
+                for f in sample.envelope.functions
+            ]
+            moment["envelope"] = {"index": sample.envelope.index, "functions": functions}
         modifiers.insert(0, {"name": "t2", "type": "second_moment", "data": moment})
     return {"name": sample.name, "data": sample.mean.tolist(), "modifiers": modifiers}
 
@@ -130,10 +161,15 @@ def _write_region(region: Region) -> Json:
     )
 
 
+def version_of(spec: Spec) -> int:
+    """The oldest that can hold it, so that more readers can."""
+    return VERSION if any(sample.lineshape or sample.envelope for sample in spec.samples) else 1
+
+
 def write_spec(spec: Spec) -> Json:
     return {
         "version": "1.0.0",
-        **({VERSION_KEY: VERSION} if spec.is_native else {}),
+        **({VERSION_KEY: version_of(spec)} if spec.is_native else {}),
         "channels": list(map(_write_region, spec.regions)),
         "observations": [_present(name=r.name, data=r.y, sumw2=r.q) for r in spec.regions],
         "measurements": [

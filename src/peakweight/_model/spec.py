@@ -14,9 +14,12 @@ from typing import TypeVar
 import numpy as np
 
 from .._base import Array
+from .._spectra.lineshapes import Peak
 
 SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
 POI, KAPPA, NOISE = "mu", "kappa_S", "signal_template_noise"
+# These start the names of a floating peak's offset in mass, and of that in ln(width).
+PEAK_PARAMETERS = {"mass": "peak_mass", "width": "peak_width"}
 # These mark a plain workspace, whose bin contents are no longer events.
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
 # And this one, a plain workspace whose data are Asimov data.
@@ -73,6 +76,34 @@ Modifier = NormFactor | NormSys | HistoSys | Shape | PyhfOnly
 M = TypeVar("M", bound=Modifier)
 
 
+@dataclasses.dataclass(frozen=True)
+class Lineshape:
+    """A sample that is this `peak`, `stretch` times wider. `given` is its mass and width as the
+    analysis states them, from which a floating one has moved to its fit."""
+
+    peak: Peak
+    stretch: float
+    given: tuple[float, float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Alternative:
+    """A function that a background could be, with the `link` and `bases` of its Shapes."""
+
+    function: str
+    mean: Array
+    link: str
+    bases: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Envelope:
+    """Samples with the same `index` take the same place in their lists of `functions`."""
+
+    index: str
+    functions: tuple[Alternative, ...]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
     """`mean` is N t1 and `variance` is N t2 (Eq. 12), with N = `events`.
@@ -87,6 +118,8 @@ class Sample:
     anchor: Array | float = 0.0
     events: float | None = None
     function: str | None = None
+    lineshape: Lineshape | None = None
+    envelope: Envelope | None = None
 
     def of_type(self, kind: type[M]) -> list[M]:
         return [modifier for modifier in self.modifiers if isinstance(modifier, kind)]
@@ -236,6 +269,10 @@ class Spec:
     def signals(self) -> list[Sample]:
         """The samples that the POI acts on."""
         return [sample for sample in self.samples if sample.has(self.measurement.poi)]
+
+    @property
+    def has_envelope(self) -> bool:
+        return any(sample.envelope for sample in self.samples)
 
     @property
     def is_native(self) -> bool:

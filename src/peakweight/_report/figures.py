@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from .._base import InputError
 from .._checks.sculpting import Bump
-from .._core.method import CONTINUOUS
 from .._jobs.run.histograms import Densities
 from .._jobs.run.job import Outcome
 from .._results.run import Measured, WeightSummary
@@ -78,7 +77,7 @@ def channels(result: Outcome) -> Figure:
     figure = canvas(7, 1.8 + 0.5 * len(parts))
     axes = figure.subplots()
     for row, (_, findings) in enumerate(parts):
-        if (shown := findings.methods[CONTINUOUS].of(observed=not about.blind)) is None:
+        if (shown := findings.methods[findings.main].of(observed=not about.blind)) is None:
             continue
         (down, up), whole = np.divide(_arms(shown), findings.expected_yield), row == len(parts) - 1
         colour = BLUE if whole else "black"
@@ -97,7 +96,8 @@ def channels(result: Outcome) -> Figure:
 
 
 def _summary(result: Outcome) -> WeightSummary:
-    assert result.results.findings.weight is not None
+    if result.results.findings.weight is None:
+        raise InputError("this analysis has no weight")
     return result.results.findings.weight
 
 
@@ -110,7 +110,7 @@ def _shapes(axes: Axes, shapes: Densities) -> None:
 
 @styled
 def variables(result: Outcome) -> Figure:
-    result = result.single("variables")
+    _summary(result := result.single("variables"))
     shown = list(result.views[0].variables.items())[:_MOST_VARIABLES]
     columns = min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)

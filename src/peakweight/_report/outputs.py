@@ -15,8 +15,9 @@ from .._jobs.run.job import Outcome
 from .._jobs.search.job import ScanOutcome
 from .._jobs.toys.job import Ensemble
 from .._model.codec import write_spec
+from .._results.bias import BiasResults
 from .._results.codec import encode
-from . import figures, scan_figures, spectra, tables, text, toy_figures
+from . import background_figures, figures, scan_figures, spectra, tables, text, toy_figures
 from .style import save_figures
 
 _PAGES = jinja2.Environment(
@@ -59,16 +60,17 @@ def _save_part(outcome: Outcome, folder: Path, *, whole: bool) -> dict[str, str]
         write_json(
             folder / "workspaces" / f"{name}.histfactory.json", write_spec(outcome.plain[name])
         )
+    findings, view = outcome.results.findings, outcome.views[0]
     draw = [figures.comparison, figures.ranking] if whole else []
+    draw += [background_figures.envelope] * bool(findings.envelope)
     if outcome.channels:
         return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder)
-    outcome.views[0].weight.save(folder / "weight.json")
-    draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
-    draw += [figures.flattening] * bool(outcome.views[0].drifts)
-    draw += [figures.importance] * bool((own := outcome.results.findings.weight) and own.importance)
-    shown = {
-        f"spectrum_{name}": spectra.spectrum(outcome, name) for name in ("unweighted", "continuous")
-    }
+    if view.weight and findings.weight:
+        view.weight.save(folder / "weight.json")
+        draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
+        draw += [figures.flattening] * bool(view.drifts)
+        draw += [figures.importance] * bool(findings.weight.importance)
+    shown = {f"spectrum_{n}": spectra.spectrum(outcome, n) for n in {"unweighted", findings.main}}
     return _saved({f.__name__: f(outcome) for f in draw} | shown, folder)
 
 
@@ -94,10 +96,18 @@ def save_search(outcome: ScanOutcome, out: PathLike) -> None:
 
 
 def save_toys(ensemble: Ensemble, out: PathLike) -> None:
-    draw = (toy_figures.pulls, toy_figures.significances, toy_figures.paired)
+    draw = (toy_figures.pulls, toy_figures.significances, toy_figures.paired)[
+        : 2 + ("continuous" in ensemble.fits)
+    ]
     drawn = {function.__name__: function(ensemble) for function in draw}
     if ensemble.results.controlled:
         drawn |= toy_figures.controlled_figures(ensemble, int(next(iter(ensemble.results.seeds))))
     with staged(out, "toys") as folder:
         write_json(folder / "toys.json", encode(ensemble.results))
         save_figures(drawn, folder / "figures")
+
+
+def save_bias(results: BiasResults, out: PathLike) -> None:
+    with staged(out, "bias") as folder:
+        write_json(folder / "bias.json", encode(results))
+        save_figures({"bias": background_figures.bias(results)}, folder / "figures")

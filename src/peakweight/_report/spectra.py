@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,6 +44,7 @@ def draw_spectrum(
     unit: str,
     name: str,
     fitted: bool,
+    components: Mapping[str, Array] | None = None,
 ) -> Figure:
     """Bins where `y` is NaN are blind. Uneven bins are drawn as densities."""
     figure, top, bottom = _panels(edges, label)
@@ -53,6 +55,12 @@ def draw_spectrum(
     _points(top, edges, y, error, "Synthetic data" if about.synthetic else "Data")
     top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label=total)
     top.stairs(background, edges, baseline=None, color=BLUE, lw=1.6, ls="--", label="Background")
+    for (part, values), colour in zip(
+        (components or {}).items(), itertools.cycle(PALETTE[:4]), strict=False
+    ):
+        top.stairs(
+            values * width / widths, edges, fill=True, color=colour, alpha=0.5, label=literal(part)
+        )
     _points(bottom, edges, y - background, error)
     bottom.stairs(signal, edges, baseline=None, color=RED, lw=1.6)
     bottom.axhline(0, color=BLUE, lw=1.2, ls="--")
@@ -77,6 +85,7 @@ def draw_spectrum(
 
 @styled
 def spectrum(result: Outcome, method: str = "continuous", channel: str | None = None) -> Figure:
+    method = result.results.findings.main if method == "continuous" else method
     if channel in result.channels or (channel is None and result.channels):
         return spectrum(result.channels[channel] if channel else result.single("spectrum"), method)
     spectra = result.spectra
@@ -105,6 +114,10 @@ def spectrum(result: Outcome, method: str = "continuous", channel: str | None = 
         unit=mass.unit,
         name=method,
         fitted=not result.results.about.blind,
+        components={
+            n: np.sum([s.components[n].values() for s in shown], axis=0)
+            for n in shown[0].components
+        },
     )
 
 

@@ -10,8 +10,9 @@ import tabulate
 from .._checks.weights import Correlations
 from .._core.method import CONTINUOUS
 from .._inference.regime import TOYS
-from .._inference.results import with_interval
+from .._inference.results import FittedPeak, with_error, with_interval
 from .._jobs.run.job import Outcome
+from .._results.bias import BiasResults
 from .._results.run import Findings, Gain, Measured, RunResults, WeightSummary, Yield
 from .._results.search import Curves, Excess, SearchResults
 from .._results.toys import ToyResults
@@ -79,7 +80,7 @@ def comparison(findings: Findings) -> list[Table]:
 def _by_channel(results: RunResults) -> Table:
     rows = []
     for name, findings in (*results.channels.items(), ("combined", results.findings)):
-        method, failed = findings.methods[CONTINUOUS], len(findings.failed_checks)
+        method, failed = findings.methods[findings.main], len(findings.failed_checks)
         seen = (
             [_yield(method.observed), f"{method.observed.significance:.2f}"]
             if method.observed
@@ -101,11 +102,50 @@ def _by_channel(results: RunResults) -> Table:
         )
     seen = [] if results.about.blind else ["N_S", "Z"]
     header = ["channel", "expected N_S", "expected Z", *seen, "checks"]
-    return Table("Continuous weighting, channel by channel", header, rows)
+    return Table(f"The {results.findings.main} method, channel by channel", header, rows)
+
+
+def _peak_cells(peak: FittedPeak | None) -> list[str]:
+    if peak is None:
+        return ["-", "-"]
+    return [
+        with_error(peak["mass"], peak["mass_error"] or 0),
+        with_error(peak["width"], peak["width_error"] or 0),
+    ]
+
+
+def peaks(findings: Findings) -> list[Table]:
+    """Each method's floating signal, and the unweighted fit's components."""
+    seen = any(method.observed for method in findings.methods.values())
+    shown = {name: f for name, m in findings.methods.items() if (f := m.of(observed=seen))}
+    rows = [
+        [f"signal, {method_label(n)}", _yield(f), *_peak_cells(f.peak)]
+        for n, f in shown.items()
+        if f.peak
+    ]
+    for name, own in shown["unweighted"].components.items() if "unweighted" in shown else ():
+        events = "-" if own.n_events is None else with_error(own.n_events, own.n_events_error or 0)
+        rows.append([f"{name}, unweighted", events, *_peak_cells(own.peak)])
+    caption = f"{'Observed' if seen else 'Expected'} peaks and components"
+    return [Table(caption, ["", "events", "mass", "width"], rows)] if rows else []
 
 
 def of_run(results: RunResults) -> list[Table]:
-    return [*comparison(results.findings), *([_by_channel(results)] if results.channels else [])]
+    by_channel = [_by_channel(results)] if results.channels else []
+    return [*comparison(results.findings), *peaks(results.findings), *by_channel]
+
+
+def of_bias(results: BiasResults) -> Table:
+    rows = [
+        [
+            f"{family} {(truth := results.truths[family]).order}",
+            f"{truth.sideband_p_value:.2g}",
+            *(f"{own.null:+z.2f} {own.signal:+z.2f}" for own in fits.values()),
+        ]
+        for family, fits in results.pulls.items()
+    ]
+    caption = f"The mean pull at mu = 0 and 1, ± {results.n**-0.5:.2f}, of each fit"
+    return Table(caption, ["toys of", "sideband p", *next(iter(results.pulls.values()))], rows)
 
 
 def gains(findings: Findings) -> Table:
@@ -159,9 +199,7 @@ def families(findings: Findings) -> Table:
         found = row.expected if blind else row.observed
         fit = (_yield(found), f"{found.significance:.2f}") if found else ("does not fit", "-")
         rows.append([row.family, str(row.order), f"{row.sideband_p_value:.2g}", *fit])
-    caption = (
-        f"The {'expected' if blind else 'observed'} continuous result under each background family"
-    )
+    caption = f"The {'expected' if blind else 'observed'} {findings.main} result with each family"
     return Table(caption, ["family", "order", "sideband p", "N_S", "Z"], rows)
 
 
@@ -297,7 +335,13 @@ def of_toys(results: ToyResults) -> list[Table]:
                 f"{p.luminosity_factor:.2f}",
             ]
         gains.append([method_label(name), f"{f.prefit_gain:.3f}", *versus])
+    pulls = [
+        [method_label(name), kind, f"{own.mean:+.3f}", f"{own.width:.3f}"]
+        for name, f in results.methods.items()
+        for kind, own in f.peak_pulls.items()
+    ]
     return [
+        *[Table("The peak's pulls", ["method", "of the", "mean", "width"], pulls)] * bool(pulls),
         Table(
             caption,
             [

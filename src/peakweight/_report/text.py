@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from .._core.choice import NO_WEIGHT
 from .._core.method import CONTINUOUS, UNWEIGHTED
 from .._results.about import About
+from .._results.bias import BiasResults
 from .._results.run import Findings, RunResults, WeightSummary
 from .._results.search import SearchResults
 from .._results.toys import ToyResults
 from . import tables
+from .background_figures import ACCEPTED
 from .style import figure_name
 
 
@@ -43,7 +45,7 @@ def recommendation(findings: Findings) -> str:
     verdict, chosen = findings.verdict, findings.recommended
     text, gains = f"Recommended: {_in_words(chosen)}.", verdict.gains
     if verdict.runner_up is None:
-        return text
+        return text if len(findings.methods) > 1 else "An unweighted fit, since there is no weight."
     if chosen == UNWEIGHTED.name:
         best = gains[verdict.runner_up]
         if max(abs(best.gain), best.error) < 5e-4:
@@ -72,9 +74,9 @@ def weight(summary: WeightSummary) -> str:
 
 
 def calibration(findings: Findings) -> list[str]:
-    result = findings.methods[CONTINUOUS]
+    result = findings.methods[findings.main]
     return [
-        f"Calibrated by toys, the {kind} continuous Z of {tail.asymptotic:.2f} is "
+        f"Calibrated by toys, the {kind} {findings.main} Z of {tail.asymptotic:.2f} is "
         f"{tail.significance:.3f} ± {tail.significance_error:.3f}."
         for kind, measured in (("expected", result.expected), ("observed", result.observed))
         if measured and (tail := measured.calibrated) and 0 < tail.p_value < 1
@@ -84,6 +86,9 @@ def calibration(findings: Findings) -> list[str]:
 def notes(findings: Findings) -> list[str]:
     failures = [f"FAILED {name}: {check.summary}" for name, check in findings.failed_checks.items()]
     about_weight = [weight(findings.weight)] if findings.weight else []
+    about_weight += (
+        [f"The envelope's best function is {findings.envelope.best}."] if findings.envelope else []
+    )
     return [*about_weight, *calibration(findings), verdict(findings), *failures]
 
 
@@ -112,3 +117,27 @@ def of_search(results: SearchResults) -> str:
 
 def of_toys(results: ToyResults) -> str:
     return _joined(title(results), tables.of_toys(results), warnings(results.warnings))
+
+
+def bias_notes(results: BiasResults) -> list[str]:
+    """Only a family that describes the sidebands could be the truth."""
+    truths = [name for name, truth in results.truths.items() if truth.sideband_p_value > 0.01]
+    reach, fits = ACCEPTED + 2 * results.n**-0.5, next(iter(results.pulls.values()))
+    good = [
+        fit
+        for fit in fits
+        if all(
+            max(abs((own := results.pulls[t][fit]).null), abs(own.signal)) < reach for t in truths
+        )
+    ]
+    verdict = (
+        f"Within {ACCEPTED} and two errors on every family that fits the sidebands: "
+        f"{', '.join(good) or 'none. Raise the orders, or narrow mass.range'}."
+    )
+    fitting = verdict if truths else "No family fits the sidebands: narrow mass.range."
+    return [fitting, f"The envelope holds {', '.join(results.envelope)}."]
+
+
+def of_bias(results: BiasResults) -> str:
+    lines = [*bias_notes(results), *warnings(results.warnings)]
+    return _joined(title(results.about), [tables.of_bias(results)], lines)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from .._base import Array
+from .._base import Array, InputError
 from .._inference.batched import expectation
 from .._inference.newton import fit_one
 from .._jobs.toys.job import Ensemble
@@ -33,7 +33,7 @@ def pulls(result: Ensemble) -> Figure:
     figure, edges = canvas(4.3 * columns, 3.7 * rows + 0.3), np.linspace(-6, 6, 61)
     for index, (name, fits) in enumerate(result.fits.items(), start=1):
         axes, figures = figure.add_subplot(rows, columns, index), result.results.methods[name]
-        n, error, _ = fits[:, :_MOST_DRAWN]
+        n, error = fits[:2, :_MOST_DRAWN]
         density = _density((n - result.results.injected) / error, edges)
         axes.stairs(density, edges, fill=True, color=method_colour(name), alpha=0.55)
         axes.plot(edges, stats.norm.pdf(edges), "k--", lw=1)
@@ -71,6 +71,8 @@ def significances(result: Ensemble) -> Figure:
 @styled
 def paired(result: Ensemble) -> Figure:
     figure, other = canvas(), result.results.paired_with
+    if "continuous" not in result.fits:
+        raise InputError("with no weight there is only one method, and nothing to pair it with")
     axes, figures = figure.subplots(), result.results.methods["continuous"].paired
     assert figures is not None
     ratio = paired_ratio(*(result.fits[name][2, :_MOST_DRAWN] for name in ("continuous", other)))

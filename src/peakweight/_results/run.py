@@ -7,10 +7,29 @@ from typing import ClassVar
 
 from .._base import Array
 from .._checks.verdict import Check
-from .._inference.results import Impact
+from .._inference.results import FittedPeak, Impact
 from .._toys.tails import Calibrated
 from .about import About
 from .codec import INLINE, OPTIONAL
+
+
+@dataclasses.dataclass(frozen=True)
+class ComponentYield:
+    """The events are None where the component's mean weight is not known."""
+
+    n_events: float | None
+    n_events_error: float | None
+    peak: FittedPeak | None = dataclasses.field(metadata=OPTIONAL)
+
+
+@dataclasses.dataclass(frozen=True)
+class EnvelopeScan:
+    """Each function's penalised -2 ln L over the least of all, along `n_signal`."""
+
+    best: str
+    n_signal: Array
+    functions: dict[str, Array]
+    envelope: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +54,10 @@ class Measured:
     luminosity_factor: float | None = None
     luminosity_factor_to_cut: float | None = None
     calibrated: Calibrated | None = None
+    peak: FittedPeak | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    components: dict[str, ComponentYield] = dataclasses.field(
+        default_factory=dict, metadata=OPTIONAL
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,6 +169,12 @@ class Findings:
     families: list[FamilyResult]
     ranking: dict[str, Impact]
     checks: dict[str, Check]
+    envelope: EnvelopeScan | None = dataclasses.field(metadata=OPTIONAL)
+
+    @property
+    def main(self) -> str:
+        """The method that is checked: the last, which is continuous if there is a weight."""
+        return list(self.methods)[-1]
 
     @property
     def failed_checks(self) -> dict[str, Check]:

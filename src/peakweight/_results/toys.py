@@ -26,6 +26,18 @@ class Study:
     prefit_gains: dict[str, float]
     family: str | None = dataclasses.field(default=None, metadata=OPTIONAL)
     fingerprint: list[float] | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    floating: list[str] = dataclasses.field(default_factory=list, metadata=OPTIONAL)
+
+    @property
+    def rows(self) -> int:
+        """Of each method's fits: N_S, its error, the signed Z, and a pull for what floats."""
+        return 3 + len(self.floating)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pulls:
+    mean: float
+    width: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +69,7 @@ class ToyFigures:
     failed: int
     prefit_gain: float
     paired: Paired | None = dataclasses.field(metadata=OPTIONAL)
+    peak_pulls: dict[str, Pulls] = dataclasses.field(metadata=OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from .._base import Array, InputError, warn
-from .families import MAX_ORDER, Curve, deviance, fit_by_f_test, fit_curve, fit_log_linear
+from .families import MAX_ORDER, Curve, Smooth, deviance, fit_curve, fit_log_linear, rising_orders
 from .grouping import groups_of
+from .moments import Spectrum
 
 # Effective events in a group of bins, for the goodness of fit and for the trend in q / y.
 _FOR_DEVIANCE, _FOR_TREND = 10.0, 30.0
@@ -23,32 +23,25 @@ _OWN_SHAPE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class Smooth:
-    """A background function: its family, its order, and whether the fit profiles its shape.
-
-    `exppoly` is the exponential of a polynomial in the mass, `powerlaw` the same in log(mass),
-    and `bernstein` a polynomial with non-negative Bernstein coefficients.
-    """
-
-    family: str = "exppoly"
-    order: int | Literal["auto"] = 2
-    shape: Literal["profiled", "fixed"] = "profiled"
-
-    def __post_init__(self) -> None:
-        if self.order != "auto" and self.order not in range(MAX_ORDER + 1):
-            raise InputError(f"order: must be 'auto' or 0 to {MAX_ORDER}, not {self.order!r}")
-        if self.shape not in ("profiled", "fixed"):
-            raise InputError(f"shape: must be 'profiled' or 'fixed', not {self.shape!r}")
-
-
-@dataclasses.dataclass(frozen=True)
 class Background:
-    """N_B t1_B and N_B t2_B in every bin, and the function whose shape may float."""
+    """N_B t1_B and N_B t2_B in every bin, and the function whose shape may float.
+
+    `others` are the means and variances of the components beside the function. In an envelope,
+    `alternatives` are the fits of all its functions.
+    """
 
     mean: Array
     variance: Array
     curve: Curve
     profiled: bool
+    others: tuple[Spectrum, ...] = ()
+    alternatives: tuple[Background, ...] = ()
+
+    @property
+    def whole(self) -> Background:
+        """With the components added in."""
+        mean, variance = np.sum([(self.mean, self.variance), *self.others], axis=0)
+        return Background(mean, variance, self.curve, self.profiled)
 
 
 def sideband_bins(edges: Array, window: tuple[float, float] | None) -> Array:
@@ -67,13 +60,14 @@ def fit_counts(model: Smooth, edges: Array, counts: Array, use: Array, name: str
     if counts[use].sum() < 1e-6:
         warn(f"{name}: the sidebands are empty, so the background is taken to be flat")
         widths = np.diff(edges)
-        return fit_curve(model.family, 0, edges, _EVENTS_IF_NONE * widths / widths[use].sum(), use)
+        return fit_curve(model, 0, edges, _EVENTS_IF_NONE * widths / widths[use].sum(), use)
     most = max(filled - 2, 0)
+    most = (most + 1) // 2 if model.family == "expsum" else most  # two parameters to a term
     if model.order == "auto":
-        return fit_by_f_test(model.family, min(most, MAX_ORDER), edges, counts, use)
+        return rising_orders(model, min(most, MAX_ORDER), edges, counts, use)[-1]
     if model.order > most:
         warn(f"{name}: only {filled} sideband bins hold events; background order lowered to {most}")
-    return fit_curve(model.family, min(model.order, most), edges, counts, use)
+    return fit_curve(model, min(model.order, most), edges, counts, use)
 
 
 def _variance_ratio(edges: Array, y: Array, q: Array, use: Array) -> Array:
@@ -114,8 +108,13 @@ def fit_background(
     mean = curve.values * unit
     merge = groups_of((mean / ratio)[use], _FOR_DEVIANCE)
     misfit = deviance(merge @ (y / ratio)[use], merge @ (mean / ratio)[use])
-    curve = dataclasses.replace(curve, deviance=misfit, dof=len(merge) - curve.order - 1)
+    curve = dataclasses.replace(curve, deviance=misfit, dof=len(merge) - len(curve.tangent) - 1)
     return Background(mean, mean * ratio, curve, model.shape == "profiled")
+
+
+def scaled(whole: Background, mean: float, square: float) -> Background:
+    """Of unweighted events, once each has a weight with this mean and mean square."""
+    return dataclasses.replace(whole, mean=mean * whole.mean, variance=square * whole.mean)
 
 
 def borrowing(own: Background, whole: Background, counts: Array, use: Array) -> Background:
@@ -126,7 +125,12 @@ def borrowing(own: Background, whole: Background, counts: Array, use: Array) -> 
     """
     mean = whole.mean * counts[use].sum() / whole.mean[use].sum()
     gain = deviance(counts[use], mean[use]) - deviance(counts[use], own.mean[use])
-    if not mean.any() or special.chdtrc(max(own.curve.order, 1), max(gain, 0)) < _OWN_SHAPE:
+    if (
+        own.others
+        or own.alternatives
+        or not mean.any()
+        or special.chdtrc(max(len(own.curve.tangent), 1), max(gain, 0)) < _OWN_SHAPE
+    ):
         return own
     curve = dataclasses.replace(
         whole.curve, values=mean, deviance=own.curve.deviance, dof=own.curve.dof

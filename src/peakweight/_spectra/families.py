@@ -3,18 +3,61 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Literal
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 from .._base import Array, InputError, suggestion
 
-FAMILIES = ("exppoly", "bernstein", "powerlaw")
+FAMILIES = ("exppoly", "bernstein", "powerlaw", "laurent", "expsum", "dijet")
+ENVELOPE, NONE = "envelope", "none"
+# CMS's series: each order adds the next of these powers of the mass.
+_LAURENT_POWERS = np.array([-4, -5, -3, -6, -2, -7, -1, -8, 0])
 MAX_ORDER = 8
 _F_TEST_LEVEL, _RIDGE = 0.05, 1e-7
 # A function stays above this share of its largest bin, so that no event is impossible.
 _FLOOR = 1e-15
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+@dataclasses.dataclass(frozen=True)
+class Smooth:
+    """A background function: its family, its order, and whether the fit profiles its shape.
+
+    `exppoly` is the exponential of a polynomial in the mass, `powerlaw` the same in ln(mass), and
+    `bernstein` a polynomial with non-negative Bernstein coefficients. `laurent` adds `order` + 1
+    powers around m^-4, and `expsum` adds `order` exponentials. `dijet` is
+    (1 - x)^p1 / x^(p2 + p3 ln x + ...) with `order` parameters and x = m / `sqrt_s`. `envelope`
+    profiles the choice among them. With `turn_on` each is multiplied by an error function.
+    """
+
+    family: str = "exppoly"
+    order: int | Literal["auto"] = 2
+    shape: Literal["profiled", "fixed"] = "profiled"
+    turn_on: bool = False
+    sqrt_s: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.family not in (known := (*FAMILIES, ENVELOPE, NONE)):
+            raise InputError(
+                f"unknown background family '{self.family}'.{suggestion(self.family, known)}"
+            )
+        if self.order != "auto" and self.order not in range(MAX_ORDER + 1):
+            raise InputError(f"order: must be 'auto' or 0 to {MAX_ORDER}, not {self.order!r}")
+        if self.shape not in ("profiled", "fixed"):
+            raise InputError(f"shape: must be 'profiled' or 'fixed', not {self.shape!r}")
+        if self.family == ENVELOPE and self.shape == "fixed":
+            raise InputError("shape: an envelope profiles its functions, so it cannot be 'fixed'")
+
+
+def unsuited(model: Smooth, edges: Array) -> str | None:
+    """Why this family cannot describe that range, if it cannot."""
+    if model.family in ("powerlaw", "laurent", "dijet") and edges[0] <= 0:
+        return f"the {model.family} family needs a mass range above zero"
+    if model.family == "dijet" and not (model.sqrt_s or 0) > edges[-1]:
+        return "the dijet family needs `sqrt_s`, in the mass's unit and above its range"
+    return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +74,7 @@ class Curve:
     @property
     def link(self) -> str:
         """How the shape parameters act on `values`."""
-        return "linear" if self.family == "bernstein" else "log"
+        return "linear" if self.family in ("bernstein", "laurent", "expsum") else "log"
 
     @property
     def p_value(self) -> float:
@@ -73,7 +116,7 @@ def fit_log_linear(counts: Array, design: Array, measure: Array) -> Array:
     return beta
 
 
-def _fit_bernstein(counts: Array, basis: Array) -> Array:
+def _fit_positive(counts: Array, basis: Array) -> Array:
     """Poisson fit with non-negative coefficients, by reweighted least squares."""
     coefficients = np.full(basis.shape[1], counts.sum() / basis.sum())
     for _ in range(500):
@@ -85,46 +128,142 @@ def _fit_bernstein(counts: Array, basis: Array) -> Array:
     return coefficients
 
 
-def fit_curve(family: str, order: int, edges: Array, counts: Array, use: Array) -> Curve:
+def _bin_sums(measure: Array, at_nodes: Array) -> Array:
+    return np.asarray(np.einsum("jn,jnk->jk", measure, at_nodes))
+
+
+def _log_design(model: Smooth, order: int, mass: Array, edges: Array) -> Array:
+    """The functions of the mass whose sum is the density's logarithm. The first is 1."""
+    scale = np.asarray if model.family == "exppoly" else np.log
+    low, high = scale(edges[[0, -1]])
+    x, bends = 2 * (scale(mass) - low) / (high - low) - 1, model.family == "dijet" and order > 1
+    design = np.polynomial.legendre.legvander(x, order - bends)
+    if not bends:
+        return np.asarray(design)
+    end, flat = np.log1p(-mass / model.sqrt_s).ravel(), design.reshape(mass.size, -1)
+    end -= flat @ np.linalg.lstsq(flat, end)[0]
+    return np.dstack([design, end.reshape(mass.shape) / np.abs(end).max()])
+
+
+def _decay_rates(terms: int, x: Array, measure: Array, counts: Array) -> Array:
+    """Those of the best sum of exponentials in x. They stay apart, so that each term is its own."""
+    first = -fit_log_linear(counts, np.stack([1 + 0 * x, x], -1), measure)[1]
+
+    def rates(p: Array) -> Array:
+        return np.asarray(p[0] + np.append(0, np.cumsum(0.5 + np.exp(p[1:]))))
+
+    def residuals(p: Array) -> Array:
+        basis = _bin_sums(measure, np.exp(-(x[..., None] * rates(p)).clip(-200, 200)))
+        basis, root = basis / basis.sum(axis=0), np.sqrt(counts + 1)
+        return np.asarray(
+            (basis @ optimize.nnls(basis / root[:, None], counts / root)[0] - counts) / root
+        )
+
+    if terms == 1:
+        return np.array([first])
+    start = np.r_[first - 1.5, np.full(terms - 1, np.log(3 + abs(first) / 2))]
+    bounds = np.r_[-np.inf, np.full(terms - 1, -3)], np.r_[np.inf, np.full(terms - 1, 5)]
+    return rates(optimize.least_squares(residuals, start, bounds=bounds, ftol=1e-5, max_nfev=40).x)
+
+
+def _density(
+    model: Smooth, order: int, edges: Array, mass: Array, measure: Array, counts: Array, use: Array
+) -> tuple[Array, Array]:
+    """The fit at the nodes `mass`, and its derivatives by all parameters as (bin, node, k)."""
+    x = (mass - edges[0]) / (edges[-1] - edges[0])
+    if model.family == "bernstein":
+        basis = more = stats.binom.pmf(np.arange(order + 1), order, x[..., None])
+    elif model.family == "laurent":
+        basis = more = (mass / edges[0])[..., None] ** _LAURENT_POWERS[: order + 1]
+    elif model.family == "expsum" and order:
+        basis = np.exp(
+            -(x[..., None] * _decay_rates(order, x[use], measure[use], counts[use])).clip(-200, 200)
+        )
+        more = np.dstack([basis, basis * x[..., None]])
+    else:
+        design = _log_design(
+            dataclasses.replace(model, family="exppoly") if not order else model, order, mass, edges
+        )
+        beta = fit_log_linear(counts[use], design[use], measure[use])
+        density = np.exp(np.clip(design @ beta, -300, 300))
+        return density, density[..., None] * design
+    return basis @ _fit_positive(counts[use], _bin_sums(measure, basis)[use]), more
+
+
+def _turn_on(
+    model: Smooth, order: int, edges: Array, mass: Array, measure: Array, counts: Array, use: Array
+) -> tuple[Array, Array]:
+    """The best error function at the nodes, and its derivatives by its middle and its width."""
+    x, bins = (mass - edges[0]) / (edges[-1] - edges[0]), len(counts)
+
+    def efficiency(p: Array) -> Array:
+        return np.asarray(special.ndtr((x - p[0]) * np.exp(-p[1])) + 1e-12)
+
+    def residuals(p: Array) -> Array:
+        own = measure * efficiency(p)
+        rates = (own * _density(model, order, edges, mass, own, counts, use)[0]).sum(axis=1)[use]
+        return np.asarray(
+            np.sign(counts[use] - rates)
+            * np.sqrt(2 * special.kl_div(counts[use], rates + 1e-300).clip(0))
+        )
+
+    top = x[np.argmax(np.convolve(counts * use / measure.sum(axis=1), np.ones(3), "same")), -1]
+    starts = [
+        np.array([top * k, np.log(max(top * w, 1 / bins))])
+        for k, w in ((0.6, 0.25), (0.2, 0.5), (0.8, 0.1))
+    ]
+    start = min(starts, key=lambda p: np.sum(residuals(p) ** 2))
+    bounds = [-0.3, np.log(0.3 / bins)], [1.0, 0.0]
+    p = optimize.least_squares(
+        residuals, start, bounds=bounds, ftol=1e-5, diff_step=1e-4, x_scale=[0.1, 1], max_nfev=30
+    ).x
+    z = (x - p[0]) * np.exp(-p[1])
+    return efficiency(p), np.exp(-(z**2) / 2)[..., None] * np.stack([1 + 0 * z, z], -1)
+
+
+def _beside_the_norm(slopes: Array, values: Array) -> Array:
+    """Those rows that add a direction to the constant and to each other."""
+    root = np.sqrt(values / values.sum())
+    rows = (slopes - (slopes @ root**2)[:, None]) * root
+    rows /= np.linalg.norm(slopes * root, axis=1, keepdims=True).clip(1e-300)
+    triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return slopes[np.sort(order[: len(sizes)][sizes > 1e-7])]
+
+
+def fit_curve(model: Smooth, order: int, edges: Array, counts: Array, use: Array) -> Curve:
     """Fit the bins marked in `use`, whose `counts` have Poisson-like variance."""
-    if family not in FAMILIES:
-        raise InputError(f"unknown background family '{family}'.{suggestion(family, FAMILIES)}")
+    if reason := unsuited(model, edges):
+        raise InputError(reason)
     half = np.diff(edges)[:, None] / 2
     mass, measure = edges[:-1, None] + half * (1 + _NODES), half * _NODE_WEIGHTS
-    low, high = edges[0], edges[-1]
-    if family == "powerlaw":
-        if low <= 0:
-            raise InputError("the powerlaw family needs a mass range above zero")
-        mass, low, high = np.log(mass), np.log(low), np.log(high)
-    x = (mass - low) / (high - low)
-    if family == "bernstein":
-        basis = np.einsum(
-            "jn,jnk->jk", measure, stats.binom.pmf(np.arange(order + 1), order, x[..., None])
-        )
-        values = basis @ _fit_bernstein(counts[use], basis[use])
+    efficiency, turning = np.ones_like(mass), np.zeros((*mass.shape, 0))
+    if model.turn_on and np.count_nonzero(counts[use]) > order + 4:
+        efficiency, turning = _turn_on(model, order, edges, mass, measure, counts, use)
+    density, slopes = _density(model, order, edges, mass, measure * efficiency, counts, use)
+    slopes = np.dstack([slopes * efficiency[..., None], turning * density[..., None]])
+    values = (measure * efficiency * density).sum(axis=1).clip(1e-300)
+    if model.family == "bernstein":
         values = np.maximum(values, 1e-6 * values.mean())
-        # With the normalisation, any `order` of these span the same polynomials.
-        slopes = np.delete(basis, np.argmax(values @ basis), axis=1) / values[:, None]
-    else:
-        design = np.polynomial.legendre.legvander(2 * x - 1, order)
-        beta = fit_log_linear(counts[use], design[use], measure[use])
-        density = measure * np.exp(np.clip(design @ beta, -300, 300))
-        values = density.sum(axis=1)
-        slopes = np.einsum("jn,jnk->jk", density, design[..., 1:]) / values[:, None]
-        values = np.maximum(values, _FLOOR * values.max())
-    misfit = deviance(counts[use], values[use])
-    return Curve(family, order, values, slopes.T, misfit, int(use.sum()) - order - 1)
+    tangent = _bin_sums(measure, slopes).T / values
+    values = np.maximum(values, _FLOOR * values.max())
+    curve = Curve(model.family, order, values, tangent[1:], deviance(counts[use], values[use]), 0)
+    if curve.link == "linear" or model.turn_on:
+        curve = dataclasses.replace(curve, tangent=_beside_the_norm(tangent, values))
+    return dataclasses.replace(curve, dof=int(use.sum()) - len(curve.tangent) - 1)
 
 
-def fit_by_f_test(family: str, most: int, edges: Array, counts: Array, use: Array) -> Curve:
-    """Start at order 1, and raise the order while the F-test gives p < 0.05."""
-    curve = fit_curve(family, min(1, most), edges, counts, use)
-    while curve.order < most and curve.dof > 2 and curve.deviance > 1e-6:
-        higher = fit_curve(family, curve.order + 1, edges, counts, use)
+def rising_orders(
+    model: Smooth, most: int, edges: Array, counts: Array, use: Array, level: float = _F_TEST_LEVEL
+) -> list[Curve]:
+    """From order 1, each higher one while the F-test gives p < `level`."""
+    curves = [fit_curve(model, min(1, most), edges, counts, use)]
+    while (curve := curves[-1]).order < most and curve.dof > 2 and curve.deviance > 1e-6:
+        higher = fit_curve(model, curve.order + 1, edges, counts, use)
         # Empty bins add almost nothing to the deviance, which then understates the scatter.
-        scatter = max(higher.deviance / higher.dof, 1.0 if counts[use].min() < 5 else 1e-12)
-        f_value = (curve.deviance - higher.deviance) / scatter
-        if stats.f.sf(f_value, 1, higher.dof) >= _F_TEST_LEVEL:
+        added, dof = max(curve.dof - higher.dof, 1), max(higher.dof, 1)
+        scatter = max(higher.deviance / dof, 1.0 if counts[use].min() < 5 else 1e-12)
+        if stats.f.sf((curve.deviance - higher.deviance) / added / scatter, added, dof) >= level:
             break
-        curve = higher
-    return curve
+        curves.append(higher)
+    return curves

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from .._inference.batched import Fitter
+from .._inference.envelope import plausible
 from .._inference.newton import fit_one
 from .._model.kernel import Kernel
 from .._model.spec import Region, Spec
@@ -30,10 +31,16 @@ def _as_counts(region: Region, poi: str) -> Region:
 def few_event_significance(spec: Spec, asymptotic: float, seed: int = 0) -> Calibrated | None:
     """How often background alone, as fitted without a signal, gives as large a likelihood ratio.
 
-    None where `asymptotic` is outside CALIBRATED_RANGE.
+    None where `asymptotic` is outside CALIBRATED_RANGE. Of an envelope's plausible functions, that
+    with the least significance counts.
     """
     if not CALIBRATED_RANGE[0] <= asymptotic <= CALIBRATED_RANGE[1]:
         return None
+    tails = (_by_toys(own, asymptotic, seed) for own in plausible(spec, spec.observed))
+    return min(tails, key=lambda tail: tail.significance)
+
+
+def _by_toys(spec: Spec, asymptotic: float, seed: int) -> Calibrated:
     counts = Spec(
         tuple(_as_counts(r, spec.measurement.poi) for r in spec.regions), spec.measurements
     )

@@ -7,8 +7,12 @@ import dataclasses
 import numpy as np
 
 from .._base import Array
+from .._inference.anchor import as_given
 from .._inference.batched import Fitter, expectation
+from .._inference.envelope import EnvelopeFitter
+from .._model.floating import parameters_of
 from .._model.kernel import Kernel
+from .._model.spec import Spec
 from .generators import Draw, Generator
 
 # Toys generated together. Results depend on it, so a change needs a new toy-file version.
@@ -37,6 +41,7 @@ class Readout:
     kernel: Kernel
     events: float
     taps: list[Tap]
+    spec: Spec
 
     def spectrum(self, draw: Draw) -> Array:
         return np.concatenate([tap(draw) for tap in self.taps])
@@ -49,27 +54,54 @@ class Experiment:
     chunk: int
     mu: float = 1.0
 
+    @property
+    def floating(self) -> list[str]:
+        """What floats of the signal's peak: "mass", "width", both or neither."""
+        return list(parameters_of(next(iter(self.readouts.values())).spec.signals[0]))
+
+
+class _Analysis:
+    """One method's fits. A floating peak's significance is that at its given mass and width."""
+
+    def __init__(self, readout: Readout, mu: float) -> None:
+        self._readout, spec, kernel = readout, readout.spec, readout.kernel
+        names, typical = parameters_of(spec.signals[0]).values(), expectation(kernel, mu)[0]
+        self._fitter = EnvelopeFitter(spec, mu)
+        self._given = EnvelopeFitter(as_given(spec), mu) if names else None
+        self._peak = [Fitter(kernel.about(name), typical) for name in names]
+
+    def __call__(self, draw: Draw, measured: dict[str, Array]) -> list[Array]:
+        y, events, names = (
+            self._readout.spectrum(draw),
+            self._readout.events,
+            self._readout.kernel.names,
+        )
+        fits = self._fitter(y, measured)
+        aux = np.array([measured.get(name, np.zeros(y.shape[1])) for name in names])
+        peak = (fitter(y, aux) for fitter in self._peak)
+        z = self._given(y, measured).z if self._given else fits.z
+        return [fits.mu * events, fits.error * events, z, *(own.mu / own.error for own in peak)]
+
 
 def run_chunk(task: tuple[Experiment, int, int]) -> Array:
-    """N_S, its error and the signed Z as (method, 3, toy). It depends only on seed and index."""
+    """N_S, its error and the signed Z as (method, 3, toy), and then a row of pulls for what floats.
+
+    It depends only on seed and index.
+    """
     experiment, seed, index = task
     rng = np.random.default_rng([seed, index])
     readouts = list(experiment.readouts.values())
     kernels = [readout.kernel for readout in readouts]
-    fitters = [Fitter(r.kernel, expectation(r.kernel, experiment.mu)[0]) for r in readouts]
+    analyses = [_Analysis(readout, experiment.mu) for readout in readouts]
     nuisances = sorted({k.names[i] for k in kernels for i in np.flatnonzero(k.constrained)})
-    found = np.empty((len(kernels), 3, experiment.chunk), dtype=np.float32)
+    found = np.empty(
+        (len(kernels), 3 + len(experiment.floating), experiment.chunk), dtype=np.float32
+    )
     for first in range(0, experiment.chunk, _BATCH):
         toys = min(_BATCH, experiment.chunk - first)
         draw = experiment.generator(rng, toys)
         # The methods share each auxiliary measurement, as they share the events.
         measured = {name: rng.standard_normal(toys) for name in nuisances}
-        for into, readout, fitter in zip(found, readouts, fitters, strict=True):
-            aux = np.array([measured.get(name, np.zeros(toys)) for name in readout.kernel.names])
-            fits = fitter(readout.spectrum(draw), aux)
-            into[:, first : first + toys] = (
-                fits.mu * readout.events,
-                fits.error * readout.events,
-                fits.z,
-            )
+        for into, analysis in zip(found, analyses, strict=True):
+            into[:, first : first + toys] = analysis(draw, measured)
     return found

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._base import Array, FitError
+from .._inference.envelope import plausible
 from .._inference.exclusion import Exclusion
 from .._inference.newton import minimise
 from .._inference.regime import (
@@ -145,8 +146,8 @@ def least_limit(events: float | None, confidence_level: float) -> float:
     return float(np.ceil(-100 * np.log1p(-confidence_level)) / 100 / events) if events else 0.0
 
 
-def _asymptotic(kernel: Kernel, y: Array, confidence_level: float) -> Limits:
-    exclusion = Exclusion(kernel, y)
+def _asymptotic(spec: Spec, y: Array, confidence_level: float) -> Limits:
+    exclusion = Exclusion(spec, y)
     observed, band = exclusion.limits(confidence_level)
     mu = np.linspace(0.5 * min(observed, band[0]), 1.2 * max(observed, band[-1]), _GRID)
     curves = exclusion.curves(mu)
@@ -158,18 +159,24 @@ def _asymptotic(kernel: Kernel, y: Array, confidence_level: float) -> Limits:
 
 
 def upper_limits(spec: Spec, y: Array, confidence_level: float = 0.95, seed: int = 0) -> Limits:
+    """With few events and an envelope, those of the plausible function that excludes least."""
+    if not events_are_few(Kernel(spec), y):
+        found = _asymptotic(spec, y, confidence_level)
+        if min(found.observed, found.band[0]) >= least_limit(spec.events_per_mu, confidence_level):
+            return found
+    limits = (_by_toys(own, y, confidence_level, seed) for own in plausible(spec, y))
+    return max(limits, key=lambda own: own.observed)
+
+
+def _by_toys(spec: Spec, y: Array, confidence_level: float, seed: int) -> Limits:
     kernel, alpha = Kernel(spec), 1 - confidence_level
     least = least_limit(spec.events_per_mu, confidence_level)
-    if not events_are_few(kernel, y):
-        found = _asymptotic(kernel, y, confidence_level)
-        if min(found.observed, found.band[0]) >= least:
-            return found
     toys = ToyExclusion(spec, kernel, y, seed)
     fitted = float(toys.pars[kernel.poi])
     reach, effective = effective_signal(kernel, toys.pars, fitted)
     if effective > _MANY:  # a large peak on almost nothing: only the band needs toys
         mu, cls = toys.scan(alpha, effective_signal(kernel, toys.pars)[0], slice(1, None))
-        exclusion = Exclusion(kernel, y)
+        exclusion = Exclusion(spec, y)
         band = _crossings(mu, cls, alpha)[1:].clip(least)
         return Limits(
             exclusion.limits(confidence_level)[0], band, ASYMPTOTIC, exclusion.cls(1.0), mu, cls

@@ -66,6 +66,8 @@ def fold_of(key: Array, folds: int, seed: int) -> Array:
 
 def held_out(models: Sequence[FoldModel], events: Events, seed: int) -> Array:
     """Every event, in any sample, gets the model that never saw its fold."""
+    if not events.x:  # no weight
+        return np.ones(len(events))
     found, fold = np.empty(len(events)), fold_of(events.key, len(models), seed)
     for index, model in enumerate(models):
         rows = np.flatnonzero(fold == index)

@@ -39,6 +39,7 @@ def _for_toys(session: Session) -> tuple[Spec | None, bool]:
 
 def significance_of(session: Session) -> Significance:
     """The expected one is always that of the Asimov data."""
+    session = session.at_given_peak()
     found, (spec, few) = session.significance(), _for_toys(session)
     if spec is None or not few or session.asimov:
         return found
@@ -56,10 +57,13 @@ def limit_of(
 ) -> Limit:
     if not 0.5 < confidence_level < 1:
         raise InputError("confidence_level: must lie between 0.5 and 1")
+    session = session.at_given_peak()
     session.require_poi()
     (spec, few), events, raw, method = _for_toys(session), session.events_per_mu(), None, ASYMPTOTIC
     # cabinetry takes hundreds of fits for what the kernel gives at once.
-    if not few and not (session.spec.is_native and session.minimiser.kernel):
+    if not few and not (
+        session.spec.is_native and (session.minimiser.kernel or session.spec.has_envelope)
+    ):
         try:
             raw = cabinetry_limit(session, confidence_level, tolerance)
         except FitError:

@@ -126,10 +126,20 @@ def plain_form(native: Spec) -> Spec:
     return plain.with_setting(Setting(EVENTS_PARAMETER, [events, total]))
 
 
+def warn_of_envelope(spec: Spec) -> None:
+    if spec.has_envelope:
+        warn(
+            "the export holds the envelope's best function alone, so its errors leave out the "
+            "choice of function. Quote those of the native workspace"
+        )
+
+
 def to_histfactory(spec: WorkspaceLike) -> Json:
     """A workspace that stock pyhf and cabinetry fit without peakweight.
 
     Each weighted bin becomes (y + c) / s. The shift c / s is a fixed sample, and a floating shape
     becomes samples with free normfactors that span its tangent space at the anchor.
     """
-    return write_spec(plain_form(spec_of(spec)))
+    native = spec_of(spec)
+    warn_of_envelope(native)
+    return write_spec(plain_form(native))

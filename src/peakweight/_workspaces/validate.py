@@ -14,6 +14,7 @@ import pyhf
 
 from .._base import InputError, Json
 from .._model.codec import VERSION, VERSION_KEY
+from .._spectra.lineshapes import Peak
 
 _OURS = ("second_moment", "smooth")
 _MAX_DEPTH = 16
@@ -81,6 +82,21 @@ def _bins_in(channel: Json) -> int:
     return len(channel["samples"][0]["data"])
 
 
+def _check_moment(moment: Json, channel: Json, path: str) -> None:
+    bins = _bins_in(channel)
+    _require_length({key: moment[key] for key in ("t2", "anchor")}, bins, path)
+    for f, function in enumerate(moment["envelope"]["functions"] if "envelope" in moment else ()):
+        for values in (function["data"], *function["bases"]):
+            _require_length(values, bins, f"{path}.envelope.functions[{f}]")
+    if "lineshape" in moment:
+        try:
+            Peak(**moment["lineshape"]["peak"])
+        except (InputError, TypeError) as error:
+            raise _fail(f"{path}.lineshape.peak", str(error)) from None
+        if "edges" not in channel["weighted"]:
+            raise _fail(f"{path}.lineshape", "needs its channel's weighted.edges")
+
+
 def _check_channel(channel: Json, path: str) -> None:
     bins, weighted = _bins_in(channel), "weighted" in channel
     _require_length(channel.get("weighted"), bins, f"{path}.weighted")
@@ -95,8 +111,10 @@ def _check_channel(channel: Json, path: str) -> None:
         if weighted and kinds.count("second_moment") != 1:
             raise _fail(f"{here}.modifiers", "a weighted sample needs exactly one second_moment")
         for m, modifier in enumerate(sample["modifiers"]):
-            _require_length(modifier["data"], bins, f"{here}.modifiers[{m}].data")
-            if modifier["type"] == "second_moment":
+            if modifier["type"] != "second_moment":
+                _require_length(modifier["data"], bins, f"{here}.modifiers[{m}].data")
+            else:
+                _check_moment(modifier["data"], channel, f"{here}.modifiers[{m}].data")
                 t2, anchor = modifier["data"]["t2"], modifier["data"]["anchor"]
                 # A signal from simulation with negative weights may dip below zero in a bin.
                 if sum(t2) < 0 < sum(sample["data"]) or (anchor != 0 and min(t2) < 0):
@@ -105,7 +123,7 @@ def _check_channel(channel: Json, path: str) -> None:
 
 def require_sound(spec: Any) -> None:
     """Raise InputError unless `spec` is a sound native or ordinary workspace."""
-    if isinstance(spec, dict) and spec.get(VERSION_KEY, VERSION) != VERSION:
+    if isinstance(spec, dict) and spec.get(VERSION_KEY, VERSION) not in range(1, VERSION + 1):
         problem = f"version {spec[VERSION_KEY]!r} is unknown to this release; upgrade peakweight"
         raise _fail(f"$.{VERSION_KEY}", problem)
     _require_finite(spec, "$")

@@ -12,7 +12,7 @@ import pyhf
 
 from .._base import InputError, Json, suggestion
 from .._files import PathLike, read_json, write_json
-from .._model.codec import VERSION, VERSION_KEY, read_spec, write_spec
+from .._model.codec import VERSION_KEY, read_spec, version_of, write_spec
 from .._model.pdf import PYHF_ERRORS, pyhf_model, warn_of_negative_bins
 from .._model.spec import Spec
 from .joining import keep_backgrounds_apart, merge_settings, reanchored
@@ -96,7 +96,8 @@ class Workspace(pyhf.Workspace):
             raise InputError(f"the workspaces cannot be combined: {error}") from None
         if not options:
             joined["measurements"] = specs[0]["measurements"]
-        whole = cls({**joined, VERSION_KEY: VERSION} if read_spec(joined).is_native else joined)
+        parts = read_spec(joined)
+        whole = cls({**joined, VERSION_KEY: version_of(parts)} if parts.is_native else joined)
         return cls(reanchored(dict(whole)), validate=False)
 
     @classmethod

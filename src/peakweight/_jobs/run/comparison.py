@@ -7,20 +7,28 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ..._base import FitError, progress, warn
+from ..._base import Array, FitError, progress, warn
 from ..._core.background import describes_sidebands, sideband_p_value
 from ..._core.channel import Channel, expected_yield, unfitted
 from ..._core.ensemble import weighted_background
 from ..._core.method import CONTINUOUS
-from ..._inference.anchor import anchored
+from ..._inference.anchor import anchored, as_given
 from ..._inference.batched import estimate_one, expectation, statistical_share
+from ..._inference.envelope import Profiler
 from ..._inference.regime import ASYMPTOTIC, TOYS
 from ..._inference.results import Fit
 from ..._inference.session import Session
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
-from ..._model.spec import Region, Spec
-from ..._results.run import FamilyResult, Measured, MethodResult, Yield
+from ..._model.spec import NormFactor, NormSys, Region, Spec
+from ..._results.run import (
+    ComponentYield,
+    EnvelopeScan,
+    FamilyResult,
+    Measured,
+    MethodResult,
+    Yield,
+)
 from ..._toys.discovery import CALIBRATED_RANGE, few_event_significance
 from ..._toys.limits import upper_limits
 from ..._toys.tails import calibrate
@@ -35,6 +43,44 @@ class Comparison:
     final: dict[str, Spec]
 
 
+def component_yields(spec: Spec, fit: Fit) -> dict[str, ComponentYield]:
+    """Each component's fitted events, where its mean weight is known, and its peak if it floats."""
+    names, totals, slopes = list(fit.parameters), dict[str, float](), dict[str, Array]()
+    for sample in (s for s in spec.samples if s.events and not s.has(spec.measurement.poi)):
+        events, slope = sample.events or 0.0, np.zeros(len(names))
+        for m in sample.of_type(NormSys):
+            events, slope[names.index(m.name)] = (
+                events * m.hi ** fit.parameters[m.name]["value"],
+                np.log(m.hi),
+            )
+        slope *= events
+        for factor in sample.of_type(NormFactor):
+            slope[names.index(factor.name)], events = (
+                events,
+                events * fit.parameters[factor.name]["value"],
+            )
+        totals[sample.name] = totals.get(sample.name, 0.0) + events
+        slopes[sample.name] = slopes.get(sample.name, 0.0) + slope
+    errors, found = np.array([p["error"] for p in fit.parameters.values()]), {}
+    for name in dict.fromkeys(
+        s.name for s in spec.samples if s.name in totals or s.name in fit.peaks
+    ):
+        moved = slopes.get(name, 0.0) * errors
+        error = (
+            float(np.sqrt(moved @ np.array(fit.correlations) @ moved)) if name in totals else None
+        )
+        found[name] = ComponentYield(totals.get(name), error, fit.peaks.get(name))
+    return {name: own for name, own in found.items() if name != "signal"}
+
+
+def envelope_of(spec: Spec, events: float) -> EnvelopeScan | None:
+    if not spec.has_envelope:
+        return None
+    profiler = Profiler(spec, spec.observed)
+    found = profiler.around_the_fit(2.6)
+    return EnvelopeScan(profiler.best.name, found.mu * events, found.functions, found.envelope)
+
+
 def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool) -> Measured:
     """The batched fitter's figures, or with few events those of toys.
 
@@ -43,11 +89,13 @@ def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool)
     systematics = (entry for channel in channels for entry in channel.config.systematics)
     of_weight = [entry.name for entry in systematics if entry.type == "kappa"]
     session = Session(spec, of_weight=of_weight, quick=True)
-    fit, z, kernel, y = session.fit(), session.signed_significance(), Kernel(spec), spec.observed
-    few, seed = session.minimiser.few, channels[0].config.seed
-    if not few and name == CONTINUOUS:
+    fit, few, seed = session.fit(), session.minimiser.few, channels[0].config.seed
+    if not (few or spec.has_envelope) and name == channels[0].main.name:
         _warn_if_unsettled(name, fit, Session(spec).fit())
-    share = statistical_share(kernel, y)
+    share, components = statistical_share(Kernel(spec), spec.observed), component_yields(spec, fit)
+    session = session.at_given_peak()
+    spec, z = session.spec, session.signed_significance()
+    kernel, y = Kernel(spec), spec.observed
     limits = upper_limits(spec, expectation(kernel, 0.0)[0] if asimov else y, seed=seed)
     tail, method = None, ASYMPTOTIC
     if few and (name == CONTINUOUS or not asimov):
@@ -76,6 +124,8 @@ def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool)
         significance_method=method,
         limit_method=limits.method,
         calibrated=tail,
+        peak=fit.peaks.get("signal"),
+        components=components,
     )
 
 
@@ -152,20 +202,21 @@ def family_table(channel: Channel) -> list[FamilyResult]:
     def fitted(regions: list[Region], kind: str, family: str) -> Yield | None:
         try:
             spec = anchored(assemble(regions))
-            mu, error, z = estimate_one(Kernel(spec), spec.observed)
+            mu, error, _ = estimate_one(Kernel(spec), spec.observed)
+            z = estimate_one(Kernel(given := as_given(spec)), given.observed).z
         except FitError:
             warn(f"the {kind} fit with the {family} family did not converge")
             return None
         return Yield(mu * channel.signal.events, error * channel.signal.events, max(z, 0.0))
 
     rows = []
-    for family, backgrounds in channel.background.by_family(channel.continuous).items():
+    for family, backgrounds in channel.background.by_family(channel.main).items():
         curves, expected, observed = [background.curve for background in backgrounds], None, None
         if describes_sidebands(backgrounds):
-            regions = channel.model(CONTINUOUS, backgrounds)
+            regions = channel.model(channel.main.name, backgrounds)
             expected = fitted(regions, "expected", family)
             if channel.data:
-                observed = fitted(channel.observed(CONTINUOUS, regions), "observed", family)
+                observed = fitted(channel.observed(channel.main.name, regions), "observed", family)
         rows.append(
             FamilyResult(
                 family,

@@ -24,7 +24,7 @@ class FittedSpectrum:
     """One region. `data` holds y with variances q, and is empty in the `hidden` bins.
 
     The rest are at the fit, or while blind at the sidebands and the expected signal: N t1 for the
-    means, and N t2 for the variances.
+    means, and N t2 for the variances. The background includes its `components`.
     """
 
     data: hist.Hist
@@ -33,6 +33,7 @@ class FittedSpectrum:
     signal_t2: hist.Hist
     background_t1: hist.Hist
     background_t2: hist.Hist
+    components: dict[str, hist.Hist]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class ChannelView:
 
     name: str
     mass: Mass
-    weight: Weight
+    weight: Weight | None
     cutflows: dict[str, Cutflow]
     spectra: dict[str, dict[str, FittedSpectrum]]
     variables: dict[str, Densities]
@@ -70,9 +71,14 @@ class ChannelView:
 def _spectrum(
     region: Region, edges: Array, data: Spectrum, hidden: Array, mu: float
 ) -> FittedSpectrum:
-    signal, background = region.samples
-    parts = mu * signal.mean, mu * signal.variance, background.mean, background.variance
-    return FittedSpectrum(as_hist(edges, *data), hidden, *(as_hist(edges, x, 0.0) for x in parts))
+    signal, *others = region.samples
+    rates = {s.name: s.anchor * np.array([s.mean, s.variance]) for s in others}
+    parts = mu * signal.mean, mu * signal.variance, *np.sum(list(rates.values()), axis=0)
+    t1_s, t2_s, t1_b, t2_b = (as_hist(edges, x, 0.0) for x in parts)
+    components = {
+        name: as_hist(edges, own[0], 0.0) for name, own in rates.items() if name != "background"
+    }
+    return FittedSpectrum(as_hist(edges, *data), hidden, t1_s, t2_s, t1_b, t2_b, components)
 
 
 def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Densities:
@@ -94,7 +100,7 @@ def _drifts(channel: Channel) -> dict[str, Drift]:
     ratio, config, events = (
         channel.learned.ratio,
         channel.config,
-        channel.inputs.sidebands[:200_000],
+        channel.inputs.reference[:200_000],
     )
     if not (ratio.flattening and ratio.flat):
         return {}
@@ -142,15 +148,15 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
     signal = signal_in_window(inputs).nominal.within(*config.mass.range)
     variables = {
         config.labels.get(name, name): _densities(b, s, signal.g, log=False)
-        for name, b, s in zip(config.weight.shown, inputs.sidebands.x, signal.x, strict=False)
+        for name, b, s in zip(config.weight.shown, inputs.reference.x, signal.x, strict=False)
     }
     scored = channel.signal.nominal.within(inputs.edges)
-    w_b, w_s = channel.weights(channel.background.sidebands), channel.weights(scored)
+    w_b, w_s = channel.weights(channel.background.reference), channel.weights(scored)
     weights = _densities(w_b, w_s, scored.g, log=True)
     return ChannelView(
         channel.name,
         config.mass,
-        channel.weight,
+        None if config.weight.method == "none" else channel.weight,
         inputs.cutflows,
         spectra,
         variables,

@@ -10,16 +10,16 @@ from ..._config.load import Setup
 from ..._core.channel import Channel, expected_yield, freeze
 from ..._core.importance import importance
 from ..._core.inputs import Given, load_inputs
-from ..._core.method import CONTINUOUS
+from ..._core.method import main_of
 from ..._core.tuning import alpha_scan, weight_figures
 from ..._events.collector import Cutflow
 from ..._inference.results import Impact
 from ..._inference.session import Session
 from ..._model.spec import Spec
 from ..._results.about import About
-from ..._results.run import Findings, RunResults, WeightSummary
+from ..._results.run import EnvelopeScan, Findings, RunResults, WeightSummary
 from ..._workspaces.plain import plain_form
-from .comparison import Comparison, compare, family_table
+from .comparison import Comparison, compare, envelope_of, family_table
 from .histograms import ChannelView, FittedSpectrum, view_of
 from .recommendation import recommend
 from .validation import channel_checks, combined_checks
@@ -87,7 +87,14 @@ def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
         ranking = _ranking(comparison)
         verdict = recommend([channel], comparison.methods)
         findings = Findings(
-            channel.signal.events, *verdict, comparison.methods, weight, families, ranking, checks
+            channel.signal.events,
+            *verdict,
+            comparison.methods,
+            weight,
+            families,
+            ranking,
+            checks,
+            _envelope([channel], comparison),
         )
         if channel.name:
             own = channel.config.title
@@ -106,7 +113,14 @@ def _combined(
     ranking = _ranking(comparison)
     verdict = recommend(channels, comparison.methods)
     findings = Findings(
-        expected_yield(channels), *verdict, comparison.methods, None, [], ranking, checks
+        expected_yield(channels),
+        *verdict,
+        comparison.methods,
+        None,
+        [],
+        ranking,
+        checks,
+        _envelope(channels, comparison),
     )
     return _outcome(RunResults(about, findings, own, []), channels, comparison, alone, setup)
 
@@ -125,14 +139,23 @@ def _outcome(
 
 def _ranking(comparison: Comparison) -> dict[str, Impact]:
     try:
-        return Session(comparison.final[CONTINUOUS], quick=True).ranking().parameters
+        return Session(comparison.final[main_of(comparison.final)], quick=True).ranking().parameters
     except FitError as error:
         warn(f"the nuisance parameters are not ranked: {error}")
         return {}
 
 
-def _weight_summary(channel: Channel) -> WeightSummary:
-    parts, settings = (channel.modeller, channel.continuous, channel.signal), channel.config.weight
+def _envelope(channels: Sequence[Channel], comparison: Comparison) -> EnvelopeScan | None:
+    name = main_of(comparison.final)
+    if comparison.methods[name].failure:
+        return None
+    return envelope_of(comparison.final[name], expected_yield(channels))
+
+
+def _weight_summary(channel: Channel) -> WeightSummary | None:
+    if channel.config.weight.method == "none":
+        return None
+    parts, settings = (channel.modeller, channel.main, channel.signal), channel.config.weight
     return WeightSummary(
         transform=channel.transform.kind,
         rho=channel.transform.rho,
@@ -140,7 +163,7 @@ def _weight_summary(channel: Channel) -> WeightSummary:
         alpha_scan=alpha_scan(*parts),
         learner=channel.learned.learner,
         goal=channel.goal,
-        classes=channel.continuous.classes,
+        classes=channel.main.classes,
         candidates=channel.learned.candidates,
         importance=dict(zip([*settings.shown, "regions"], importance(channel), strict=False)),
     )

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 0.005, 0.02
 
 def _tilt(channel: Channel) -> Array:
     """Each bin's pull on the background under the peak, over the sidebands' mean pull, less 1."""
-    (plain,), use = channel.background.fitted(UNWEIGHTED), channel.inputs.use
+    plain, use = channel.background.plain, channel.background.clean
     peak = channel.model(UNWEIGHTED.name)[0].samples[0].mean ** 2 / plain.mean
     directions = np.vstack([np.ones(len(use)), plain.curve.tangent])
     share = plain.mean * use / plain.mean[use].sum()
@@ -29,7 +29,7 @@ def _tilt(channel: Channel) -> Array:
 
 
 def _leverage(channel: Channel, name: str, goal: str) -> Leverage:
-    samples = channel.background.sidebands, channel.signal.nominal
+    samples = channel.background.reference, channel.signal.nominal
     return Leverage.of(channel.model(name), channel.methods[name], samples, goal, _tilt(channel))
 
 

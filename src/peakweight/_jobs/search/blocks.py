@@ -78,12 +78,16 @@ def train_block(morphing: Morphing, masses: Array, estimator: Any) -> Block:
     from_data = config.weight.reference == "sidebands" and config.weight.method != "expression"
     outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high)
     outside |= not from_data and config.weight.method != "auto"
+    outside &= inputs.are_clean(inputs.sidebands.mass)
     events = morphing.training_events(centre).within(*config.mass.range)
     with naming(inputs.name):
-        learned = learn(Task(inputs, inputs.sidebands[outside], events, (low, high)), estimator)
-        modeller = modeller_in(inputs, learned)
+        learned = learn(
+            Task(inputs, inputs.sidebands[outside], events, (low, high), morphing.peak(centre)),
+            estimator,
+        )
         signals = [Signal.of(point, learned.ratio) for point in inputs.signals]
-        reference, signal = modeller.background.sidebands, morphing.at(centre, signals)
+        modeller = modeller_in(inputs, learned, signal := morphing.at(centre, signals))
+        reference = modeller.background.sidebands
         reference, counts = (
             reference[outside] if outside.any() else reference,
             [config.search.categories],

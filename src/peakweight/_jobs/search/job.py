@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._base import Array, Json, collect_warnings, log, naming, progress, warn
 from ..._config.load import Setup
-from ..._core.inputs import Given, Inputs, load_inputs
+from ..._core.inputs import Given, load_inputs
+from ..._core.loaded import Inputs
 from ..._core.method import CONTINUOUS
 from ..._inference.batched import goodness_of_fit
 from ..._model.kernel import Kernel

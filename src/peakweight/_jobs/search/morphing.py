@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base import Array, InputError, warn
-from ..._core.inputs import Inputs
+from ..._core.loaded import Inputs
 from ..._core.scored import Scored, peak_of_events
 from ..._core.signal import Signal
 from ..._events.table import Events, concatenate
+from ..._spectra.lineshapes import Peak
 
 
 def _stacked(parts: Sequence[Scored]) -> Scored:
@@ -31,7 +32,12 @@ class Morphing:
         self._medians, self._widths = np.transpose([peak_of_events(e.mass, e.g) for e in inside])
         if not self._widths.all():
             raise InputError("signal: its mass has no spread, so there is no resolution to scan by")
-        self.masses = np.array([p.mass or m for p, m in zip(points, self._medians, strict=True)])
+        self.masses = np.array(
+            [
+                p.mass or (p.peak.mass if p.peak else m)
+                for p, m in zip(points, self._medians, strict=True)
+            ]
+        )
 
     def warn_of_scaling(self, masses: Array) -> None:
         if len(self.masses) == 1:
@@ -54,6 +60,21 @@ class Morphing:
         stretch = self.resolution(mass) / self._widths[index]
         return np.asarray(
             self._follow(self._medians, mass) + (masses - self._medians[index]) * stretch
+        )
+
+    def peak(self, mass: float) -> Peak | None:
+        """The nearest mass's formula, if it has one, moved here. It does not float in a scan."""
+        index = int(np.argmin(np.abs(self.masses - mass)))
+        if (peak := self._points[index].peak) is None:
+            return None
+        stretch = self.resolution(mass) / self._widths[index]
+        centre = self._moved(np.array([peak.mass]), index, mass)[0]
+        return dataclasses.replace(
+            peak,
+            mass=float(centre),
+            width=peak.width * stretch,
+            gamma=peak.gamma * stretch,
+            floating=(),
         )
 
     def training_events(self, mass: float) -> Events:
@@ -88,4 +109,6 @@ class Morphing:
             for name, (_, down) in scored[0].variations.items()
         }
         events = sum(share * scored[index].events for index, share in shares.items())
-        return Signal(events, mixed([signal.nominal for signal in scored]), variations)
+        return Signal(
+            events, mixed([signal.nominal for signal in scored]), variations, self.peak(mass)
+        )

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._base import Array, InputError, naming
 from ..._core.channel import Channel, expected_yield
-from ..._core.ensemble import background_pool, cell_count, cells_of, readout
+from ..._core.ensemble import cell_count, experiment_pool, readout
 from ..._core.strata import Strata
+from ..._inference.anchor import as_given
 from ..._inference.batched import expectation
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
@@ -19,7 +20,7 @@ from ..._results.toys import Study
 from ..._toys.controlled import Controlled
 from ..._toys.experiment import Experiment, Readout, Tap
 from ..._toys.generators import Fast, Resampling
-from ..._toys.population import EventPool, pooled, side_by_side, simulated_pool
+from ..._toys.population import EventPool
 
 
 def _is_explicit(generator: str) -> bool:
@@ -74,7 +75,7 @@ def controlled_experiment(generator: str, likelihood: str) -> tuple[Experiment, 
         "continuous": model.spec(weighted=True, likelihood=likelihood),
     }
     readouts = {
-        name: Readout(Kernel(spec), model.signal, [tap])
+        name: Readout(Kernel(spec), model.signal, [tap], spec)
         for (name, spec), tap in zip(specs.items(), (Tap(cells=np.array([0])), Tap()), strict=True)
     }
     if _is_explicit(generator):
@@ -89,26 +90,10 @@ def controlled_experiment(generator: str, likelihood: str) -> tuple[Experiment, 
 
 def _truth(channel: Channel, family: str | None) -> Strata:
     model = channel.background
-    if family is None or family == model.function.family:
+    if family is None or family == model.stated.family:
         return model.strata
     with naming(channel.name):
         return model.stratify(dataclasses.replace(model.function, family=family))
-
-
-def _pool(channel: Channel, strata: Strata, injected: float) -> EventPool:
-    edges = channel.inputs.edges
-    s = channel.signal.nominal.within(edges)
-    size = len(edges) - 1
-    bins = s.bins(edges) + size * s.part.astype(int)
-    signal = simulated_pool(
-        bins,
-        size * channel.continuous.classes,
-        channel.weights(s),
-        cells_of(channel, s),
-        s.g,
-        injected,
-    )
-    return pooled(background_pool(channel, strata), signal)
 
 
 def _model(channel: Channel, strata: Strata, name: str) -> list[Region]:
@@ -116,7 +101,7 @@ def _model(channel: Channel, strata: Strata, name: str) -> list[Region]:
     if channel.config.background.strata:
         return channel.model(name)
     method = channel.methods[name]
-    return channel.model(name, channel.background.fit(method, strata.spectra(method)))
+    return channel.model(name, channel.background.refitted(method, strata))
 
 
 def paired_experiment(
@@ -132,18 +117,20 @@ def paired_experiment(
     if not 0 <= injected < np.inf:
         raise InputError("the injected yield must be zero or more")
     mu, truths = injected / expected, {channel: _truth(channel, family) for channel in channels}
-    pool = side_by_side([_pool(c, strata, mu * c.signal.events) for c, strata in truths.items()])
+    pool = experiment_pool(truths, mu)
     specs = {
         name: assemble(region for c, strata in truths.items() for region in _model(c, strata, name))
         for name in channels[0].methods
     }
+    if not mu:  # an absent peak has no mass to fit
+        specs = {name: as_given(spec) for name, spec in specs.items()}
     readouts = {name: readout(channels, name, spec) for name, spec in specs.items()}
     if _is_explicit(generator):
         experiment = Experiment(Resampling(pool, cells), readouts, 100, mu)
     else:
         experiment = Experiment(Fast(pool.population(cells)), readouts, 2000, mu)
     about = title, any(c.config.synthetic for c in channels), False, generator, injected
-    family = family or ", ".join(dict.fromkeys(c.background.function.family for c in channels))
+    family = family or ", ".join(dict.fromkeys(c.background.stated.family for c in channels))
     return experiment, Study(
         list(specs),
         experiment.chunk,
@@ -152,4 +139,5 @@ def paired_experiment(
         _prefit_gains(specs),
         family,
         _fingerprint(pool, readouts),
+        experiment.floating,
     )

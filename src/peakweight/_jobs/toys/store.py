@@ -53,7 +53,7 @@ def _read_chunk(path: Path, study: Study) -> Array:
             version, fits = int(stored["version"]), stored["fits"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: cannot be read ({error}); delete it and run again") from None
-    if version != VERSION or fits.shape != (len(study.methods), 3, study.chunk):
+    if version != VERSION or fits.shape != (len(study.methods), study.rows, study.chunk):
         raise InputError(f"{path}: is not a chunk of this study")
     return np.asarray(fits)
 
@@ -76,7 +76,7 @@ def run_toys(
     stored = {i for i in indices if folder and _chunk_path(folder, seed, i).exists()}
     tasks = [(experiment, seed, i) for i in indices if i not in stored]
     fresh = pool.map(run_chunk, tasks, small=len(tasks) < 4)
-    fits = np.empty((len(experiment.readouts), 3, n), dtype=np.float32)
+    fits = np.empty((len(study.methods), study.rows, n), dtype=np.float32)
     for index in indices:
         progress("Toys", index * size, n)
         if folder and index in stored:
@@ -111,7 +111,10 @@ def merge(folders: Sequence[PathLike], out: PathLike | None) -> tuple[Study, dic
     if out is not None:
         _claim(Path(out), study)
     seeds = {seed: jobs[seed][1] for seed in sorted(jobs)}
-    fits, done = np.empty((len(study.methods), 3, sum(seeds.values())), dtype=np.float32), 0
+    fits, done = (
+        np.empty((len(study.methods), study.rows, sum(seeds.values())), dtype=np.float32),
+        0,
+    )
     for seed, n in seeds.items():
         for index, first in enumerate(range(0, n, study.chunk)):
             chunk = _read_chunk(_chunk_path(jobs[seed][0], seed, index), study)

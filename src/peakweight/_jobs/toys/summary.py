@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._base import Array, FitError, warn
-from ..._results.toys import Paired, Study, ToyFigures, ToyResults
+from ..._results.toys import Paired, Pulls, Study, ToyFigures, ToyResults
 
 
 def _of_method(name: str, fits: Array, study: Study, reference: Array | None) -> ToyFigures:
@@ -16,7 +16,7 @@ def _of_method(name: str, fits: Array, study: Study, reference: Array | None) ->
         raise FitError(f"{name}: every one of {failed} toy fits failed")
     if failed:
         warn(f"{name}: {failed} of {good.size} fits failed; its figures are of the rest")
-    n, error, z = (row[good].astype(float) for row in fits)
+    n, error, z = (row[good].astype(float) for row in fits[:3])
     pull = (n - injected) / error  # Eq. 30
     return ToyFigures(
         mean=n.mean(),
@@ -34,6 +34,10 @@ def _of_method(name: str, fits: Array, study: Study, reference: Array | None) ->
         failed=failed,
         prefit_gain=study.prefit_gains[name],
         paired=None if reference is None else _paired(fits[2], reference[2]),
+        peak_pulls={
+            kind: Pulls(float(np.nanmean(row)), float(np.nanstd(row)))
+            for kind, row in zip(study.floating, fits[3:], strict=True)
+        },
     )
 
 

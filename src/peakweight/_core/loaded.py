@@ -1,0 +1,61 @@
+"""One channel's events, as they are once read."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._base import Array
+from .._config import schema
+from .._events.collector import Cutflow
+from .._events.table import Events
+from .._spectra.lineshapes import Peak
+from .components import Part
+from .shaping import Resonance
+
+
+@dataclasses.dataclass(frozen=True)
+class SignalPoint:
+    """The signal at one simulated mass. In the fit range its event weights sum to `events`."""
+
+    mass: float | None
+    events: float
+    nominal: Events
+    variations: dict[str, tuple[Events, Events | None]]
+    peak: Peak | None = None
+    resonance: Resonance | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """One channel's events. `use` marks the sidebands' bins.
+
+    While blind, `data` is None: the window's events were never kept. `weighted` is false
+    where no channel has a weight, and so there is only one method.
+    """
+
+    name: str
+    config: schema.Config
+    edges: Array
+    use: Array
+    sidebands: Events
+    data: Events | None
+    signals: list[SignalPoint]
+    control: Events | None
+    cutflows: dict[str, Cutflow]
+    parts: list[Part]
+    weighted: bool
+
+    @property
+    def clean(self) -> Array:
+        """The sidebands' bins that no component's peak stands in."""
+        return np.asarray(self.use & ~np.any([p.stands_in(self.edges) for p in self.parts], axis=0))
+
+    def are_clean(self, mass: Array) -> Array:
+        return np.asarray(self.clean[np.searchsorted(self.edges, mass, "right") - 1])
+
+    @property
+    def reference(self) -> Events:
+        """The sidebands' events that are the smooth background, to learn from."""
+        return self.sidebands[self.are_clean(self.sidebands.mass)] if self.parts else self.sidebands

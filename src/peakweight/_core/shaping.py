@@ -1,0 +1,100 @@
+"""Giving a sample the mass shape that the config asks for: a formula's, or another resonance's."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._config import schema
+from .._events.table import Events, concatenate, event_keys, mixed
+from .._spectra.lineshapes import Peak, extent, quantiles, require_visible
+from .._spectra.sweights import SPlot, fit_splot
+
+Shaping = Callable[[Events], Events]
+_STAND_INS, _CORE = 4000, 5.0
+
+
+def peak_from(given: schema.Peak, edges: Array, key: str) -> Peak:
+    options = given.model_dump(exclude_none=True)
+    peak = Peak(floating=options.pop("float"), **options)
+    require_visible(peak, edges, key)
+    return peak
+
+
+def stand_ins(peak: Peak, span: tuple[float, float]) -> Events:
+    """Evenly spaced events of a peak that has no sample. They have no inputs."""
+    mass = quantiles(peak, (np.arange(_STAND_INS) + 0.5) / _STAND_INS, span)
+    return Events(mass, np.ones(_STAND_INS), np.arange(_STAND_INS, dtype=np.uint64), [])
+
+
+def onto(peak: Peak, span: tuple[float, float], nominal: Events) -> Shaping:
+    """Each event goes to its own quantile of the peak, so a well-measured one stays so."""
+    order = np.argsort(nominal.mass)
+    g = nominal.g[order]
+    below = np.maximum.accumulate((np.cumsum(g) - g / 2) / g.sum()).clip(1e-6, 1 - 1e-6)
+
+    def shaped(events: Events) -> Events:
+        levels = np.interp(events.mass, nominal.mass[order], below)
+        return dataclasses.replace(events, mass=quantiles(peak, levels, span))
+
+    return shaped
+
+
+@dataclasses.dataclass(frozen=True)
+class Resonance:
+    """The `events` around another peak in data, and the fit that gives their sWeights."""
+
+    events: Events
+    splot: SPlot
+
+    @classmethod
+    def fit(cls, events: Events, given: schema.FromPeak) -> Resonance:
+        events = events.within(*given.range)
+        width = given.width or np.ptp(given.range) / 20
+        start = Peak(given.shape, given.mass, width, gamma=given.gamma or 0.0)
+        try:
+            return cls(events, fit_splot(events.mass, events.g, given.range, start, given.order))
+        except InputError as error:
+            raise InputError(f"signal.from_peak: {error}") from None
+
+    def as_signal(self, target: float) -> Shaping:
+        """Each event counts by its sWeight s, with its mass scaled to the `target`.
+
+        sWeights alone would give a wrong mass shape. So an event in the peak counts 1 at its own
+        mass, and the rest of its s goes to a mass drawn from the background under the peak.
+        """
+        splot, centres = self.splot, (self.splot.edges[1:] + self.splot.edges[:-1]) / 2
+        core = np.abs(centres - splot.peak.mass) < _CORE * extent(splot.peak)
+        below = np.append(0, np.cumsum(splot.background * core + 1e-12))
+
+        def shaped(events: Events) -> Events:
+            events = events.within(splot.edges[0], splot.edges[-1])
+            bins = splot.bins(events.mass)
+            drawn = np.interp(mixed(events.key, 0x5E) / 2.0**64, below / below[-1], splot.edges)
+            rest = Events(drawn, events.g * (splot.weights - core)[bins], events.key, events.x)
+            both = concatenate([events[core[bins]], rest])
+            return dataclasses.replace(both, mass=both.mass * target / splot.peak.mass)
+
+        return shaped
+
+
+def require_other_events(
+    given: schema.FromPeak, mass: schema.Mass, signal: Events, data: Events, same_source: bool
+) -> None:
+    """`data` are the sidebands. They show whether the two samples are the same events."""
+    low, high = mass.window or mass.range
+    if given.range[1] <= low or given.range[0] >= high:
+        return
+    beside = signal.within(*mass.range)
+    beside = beside.outside(low, high) if mass.window else beside
+    own, fitted = (mixed(e.key) ^ event_keys([e.mass], exact=False) for e in (beside, data))
+    shared = np.isin(own, fitted)
+    if shared.mean() > 0.2 if len(beside) > 20 else same_source:
+        raise InputError(
+            f"signal.from_peak: its range [{given.range[0]:g}, {given.range[1]:g}] overlaps the "
+            f"fitted window [{low:g}, {high:g}] in the same events. A peak cannot calibrate "
+            "itself: take another resonance, or select other events"
+        )

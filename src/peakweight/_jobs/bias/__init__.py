@@ -1,0 +1,1 @@
+"""`bias`: what each background function makes of toys from each other one."""

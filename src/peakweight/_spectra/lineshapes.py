@@ -1,0 +1,198 @@
+"""Peaks given by a formula, integrated over each bin."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import special
+
+from .._base import Array, InputError, suggestion
+from .moments import Moments, Templates
+from .peaks import peak_of
+
+LINESHAPES = ("gaussian", "double_gaussian", "dscb", "voigtian")
+# In bins. A narrower peak has no shape to fit, and is more often a mistake of units.
+NARROWEST = 0.1
+# The cosine between two shapes, above which a fit cannot share their events out.
+_ALIKE = 0.995
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def _tail(z: Array, alpha: float, n: float) -> Array:
+    """The area of one side of a Crystal Ball beyond |z| widths."""
+    power = (1 + alpha / n * (z - alpha).clip(0)) ** (1 - n) * n / alpha / (n - 1)
+    core = np.sqrt(2 * np.pi) * (special.ndtr(-z) - special.ndtr(-alpha)).clip(0)
+    return np.asarray(core + np.exp(-(alpha**2) / 2) * power)
+
+
+@dataclasses.dataclass(frozen=True)
+class Peak:
+    """A peak at `mass`, whose Gaussian core has the standard deviation `width`.
+
+    `floating` may hold "mass" and "width". A `double_gaussian` has a `fraction` of its events in
+    the core, and the rest `ratio` times wider. A `dscb` has power-law tails of index `n_low` and
+    `n_high`, from `alpha_low` and `alpha_high` widths on. A `voigtian` has the natural full width
+    `gamma`.
+    """
+
+    shape: str
+    mass: float
+    width: float
+    floating: Sequence[str] = ()
+    gamma: float = 0.0
+    fraction: float = 0.8
+    ratio: float = 2.0
+    alpha_low: float = 1.5
+    n_low: float = 5.0
+    alpha_high: float = 1.5
+    n_high: float = 5.0
+
+    def __post_init__(self) -> None:
+        floating = (self.floating,) if isinstance(self.floating, str) else tuple(self.floating)
+        object.__setattr__(self, "floating", floating)
+        if self.shape not in LINESHAPES:
+            raise InputError(
+                f"unknown peak shape '{self.shape}'.{suggestion(self.shape, LINESHAPES)}"
+            )
+        if not set(floating) <= {"mass", "width"}:
+            raise InputError("only a peak's 'mass' and 'width' can float")
+        positive = (
+            self.width,
+            self.ratio,
+            self.alpha_low,
+            self.alpha_high,
+            self.n_low - 1,
+            self.n_high - 1,
+        )
+        if not (
+            min(positive) > 0
+            and 0 <= self.fraction <= 1
+            and np.isfinite([self.mass, *positive]).all()
+        ):
+            raise InputError("a peak needs a width, a ratio and alphas above 0, and powers above 1")
+        if (self.shape == "voigtian") != (0 < self.gamma < np.inf):
+            raise InputError("a voigtian needs a `gamma` above 0, and no other shape takes one")
+
+
+def _areas(peak: Peak, edges: Array) -> Array:
+    """Each side is counted from its own tail, where a difference of two sums keeps its digits."""
+    z = (edges - peak.mass) / peak.width
+    if peak.shape == "voigtian":
+        core = (peak.width + peak.gamma / 2) * np.sinh(np.linspace(-8, 8, 129))
+        fine = np.union1d(edges, (peak.mass + core).clip(edges[0], edges[-1]))
+        half = np.diff(fine)[:, None] / 2
+        at = fine[:-1, None] + half * (1 + _NODES) - peak.mass
+        areas = (special.voigt_profile(at, peak.width, peak.gamma / 2) * half) @ _NODE_WEIGHTS
+        return np.add.reduceat(areas, np.searchsorted(fine, edges[:-1]))
+    low, high = -z.clip(max=0), z.clip(0)
+    if peak.shape == "dscb":
+        below, above = (
+            _tail(low, peak.alpha_low, peak.n_low),
+            _tail(high, peak.alpha_high, peak.n_high),
+        )
+    else:
+        core = peak.fraction if peak.shape == "double_gaussian" else 1.0
+        below, above = (
+            core * special.ndtr(-x) + (1 - core) * special.ndtr(-x / peak.ratio)
+            for x in (low, high)
+        )
+    return np.asarray(np.diff(below) - np.diff(above))
+
+
+def shares(peak: Peak, edges: Array, stretch: float = 1.0) -> Array:
+    """Each bin's share of the events between the outer edges, for `stretch` times the width."""
+    areas = _areas(dataclasses.replace(peak, width=peak.width * stretch), edges)
+    return np.asarray(np.maximum(areas / max(areas.sum(), 1e-300), 1e-30))
+
+
+def moved(peak: Peak, mass: float = 0.0, log_width: float = 0.0) -> Peak:
+    return dataclasses.replace(
+        peak, mass=peak.mass + mass, width=peak.width * float(np.exp(log_width))
+    )
+
+
+def slopes(peak: Peak, edges: Array, stretch: float = 1.0) -> dict[str, Array]:
+    """The shares' derivatives by the mass and by ln(width)."""
+    step, found = 1e-4, {}
+    for name, unit in (("mass", (peak.width, 0.0)), ("width", (0.0, 1.0))):
+        up, down = (
+            shares(moved(peak, *(s * x for x in unit)), edges, stretch) for s in (step, -step)
+        )
+        found[name] = (up - down) / (2 * step * sum(unit))
+    return found
+
+
+def extent(peak: Peak) -> float:
+    """About half the width of the central 68%."""
+    return peak.width + peak.gamma / 2
+
+
+def quantiles(peak: Peak, levels: Array, span: tuple[float, float]) -> Array:
+    """The masses below which these shares of the events inside `span` lie."""
+    grid = peak.mass + extent(peak) * np.sinh(np.linspace(-9, 9, 3001))
+    grid = np.union1d(grid.clip(*span), span)
+    return np.interp(levels, np.append(0, np.cumsum(shares(peak, grid))), grid)
+
+
+def require_visible(peak: Peak, edges: Array, key: str) -> None:
+    if not edges[0] < peak.mass < edges[-1]:
+        raise InputError(
+            f"{key}: its mass, {peak.mass:g}, lies outside the mass range "
+            f"[{edges[0]:g}, {edges[-1]:g}]"
+        )
+    size = np.diff(edges)[np.searchsorted(edges, peak.mass, "right") - 1]
+    if extent(peak) < NARROWEST * size:
+        raise InputError(
+            f"{key}: its width, {peak.width:g}, is far narrower than a bin, {size:g}. Check its "
+            "unit, or use more bins"
+        )
+
+
+def require_distinct(shapes: Mapping[str, Array]) -> None:
+    """Of what has a free yield, each under its name in messages."""
+    for (one, a), (other, b) in itertools.combinations(shapes.items(), 2):
+        if a @ b > _ALIKE * np.linalg.norm(a) * np.linalg.norm(b):
+            raise InputError(
+                f"background components: {one} and {other} have so nearly one shape that they "
+                "cannot be told apart. Merge them, or constrain a normalisation"
+            )
+
+
+def bins_under(mass: float, width: float, edges: Array) -> Array:
+    return np.asarray((edges[1:] > mass - 3.5 * width) & (edges[:-1] < mass + 3.5 * width))
+
+
+def stretches(moments: Sequence[Moments]) -> list[float]:
+    """How much wider each region's weighted peak is than that of all the sample's events.
+
+    It compares their means of a Gaussian of the peak's width, and is 1 within the sample's noise.
+    """
+    edges, whole = moments[0].edges, np.sum([m.count.values() for m in moments], axis=0)
+    (centre, width), grid = peak_of(edges, whole), np.geomspace(1 / 3, 3, 41)
+    z = ((edges[1:] + edges[:-1]) / 2 - centre) / max(width, 1e-300)
+    if np.sum(np.abs(z) < 1.5) < 3:  # the bins are too wide to tell
+        return [1.0] * len(moments)
+    height, found = np.exp(-(z**2) / 2), []
+    means = np.exp(-((grid[:, None] * z) ** 2) / 2) @ whole / whole.sum()
+    for region in moments:
+        y, change = region.first.values(), 0.0
+        if y.sum() > 0:
+            change = (own := height @ y / y.sum()) - means[20]
+            noise = (height - own) ** 2 @ np.asarray(region.first.variances()) / y.sum() ** 2
+            change *= max(1 - 2 * noise / (change**2 + 1e-20), 0)
+        found.append(
+            float(np.interp(-means[20] - change, np.maximum.accumulate(-means), grid))
+            if change
+            else 1.0
+        )
+    return found
+
+
+def analytic(sampled: Templates, shape: Array) -> Templates:
+    """A sample's mean weight and second moment on these shares, which have no noise."""
+    kappa = max(sampled.t1.sum(), 1e-12)
+    # Subtraction can leave <w^2> under <w>^2, which no weights have.
+    return Templates(kappa * shape, max(sampled.t2.sum(), kappa**2) * shape, 0 * shape)

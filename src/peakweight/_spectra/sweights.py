@@ -1,0 +1,78 @@
+"""sWeights of a peak on a smooth background (Pivk and Le Diberder, arXiv:physics/0402083).
+
+The `sweights` package starts from fitted densities, and then solves the 2 x 2 system below. The fit
+is most of the work, and binned weights need no more than that system.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import optimize, special
+
+from .._base import Array, InputError
+from .lineshapes import Peak, shares
+
+_BINS, _LEAST_SIGNIFICANCE = 120, 5.0
+# Each shape's own parameters, and their ranges.
+_FREE: dict[str, dict[str, tuple[float, float]]] = {
+    "dscb": {
+        "alpha_low": (0.5, 5),
+        "n_low": (1.5, 50),
+        "alpha_high": (0.5, 5),
+        "n_high": (1.5, 50),
+    },
+    "double_gaussian": {"fraction": (0.1, 0.99), "ratio": (1.1, 4)},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class SPlot:
+    """The fitted `peak`, each bin's fitted events of it and of the background, and its sWeight."""
+
+    peak: Peak
+    edges: Array
+    signal: Array
+    background: Array
+    weights: Array
+
+    def bins(self, mass: Array) -> Array:
+        return np.asarray((np.searchsorted(self.edges, mass, "right") - 1).clip(0, _BINS - 1))
+
+
+def fit_splot(mass: Array, g: Array, span: tuple[float, float], start: Peak, order: int) -> SPlot:
+    """With shares f and fitted total n, it is the signal's row of W^-1 f / n, W = sum f f / n."""
+    counts, edges = np.histogram(mass, _BINS, span, weights=g)
+    counts, own, size = counts.clip(0), _FREE.get(start.shape, {}), span[1] - span[0]
+    design = np.polynomial.legendre.legvander(np.linspace(-1, 1, _BINS), order)
+
+    def parts(p: Array) -> tuple[Peak, Array, Array]:
+        more = dict(zip(own, p[3 : 3 + len(own)].tolist(), strict=True))
+        peak = dataclasses.replace(start, mass=float(p[1]), width=float(p[2]), **more)
+        return peak, p[0] * shares(peak, edges), np.exp(design @ p[3 + len(own) :])
+
+    def residuals(p: Array) -> Array:
+        rates = np.sum(parts(p)[1:], axis=0)
+        return np.asarray(
+            np.sign(counts - rates) * np.sqrt(2 * special.kl_div(counts, rates).clip(0))
+        )
+
+    level = max(np.quantile(counts, 0.3), 0.1)
+    first = [
+        max(counts.sum() - level * _BINS, 1),
+        start.mass,
+        np.clip(start.width, size / 300, size / 7),
+    ]
+    first += [getattr(start, key) for key in own] + [np.log(level)] + [0] * order
+    ranges = [(0, np.inf), span, (size / 400, size / 6), *own.values(), *[(-30, 30)] * (order + 1)]
+    found = optimize.least_squares(residuals, first, bounds=np.transpose(ranges), x_scale="jac").x
+    peak, signal, background = parts(found)
+    f = np.array([signal / max(signal.sum(), 1e-300), background / background.sum()])
+    inverse = np.linalg.pinv((f / (signal + background)) @ f.T)
+    if not signal.sum() > _LEAST_SIGNIFICANCE * np.sqrt(inverse[0, 0]):
+        raise InputError(
+            f"there is no clear peak near {start.mass:g} in [{span[0]:g}, {span[1]:g}]: the fit "
+            f"gives {signal.sum():.0f} ± {np.sqrt(inverse[0, 0]):.0f} events"
+        )
+    return SPlot(peak, edges, signal, background, inverse[0] @ f / (signal + background))
