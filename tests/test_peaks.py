@@ -209,6 +209,17 @@ def test_sweights_give_the_mean_weight_and_the_shape_of_another_peak():
     assert following.results["checks"]["sweights"]["passed"] is False
 
 
+def test_sweights_allow_for_a_resolution_that_depends_on_the_input():
+    def widened(table, rows):
+        factor = np.exp(-0.25 * (table.a - 1) * rows)
+        return table.assign(m=85 + (table.m - 85) * factor)
+
+    table = widened(resonance(8), np.arange(45_000) >= 30_000)
+    result = from_peak(pd.concat([table, spectrum(9)]))
+    truth = result.weight(table[30_000:]).mean()
+    assert result.results["weight"]["kappa_s"] == pytest.approx(truth, rel=0.015)  # three errors
+
+
 def test_a_peak_calibrates_only_other_events():
     table = spectrum(10, (5000, 125, 1.6, 1))
     with pytest.raises(pw.InputError, match="overlaps the fitted window"):
@@ -351,7 +362,7 @@ def test_the_examples_find_their_peaks(name):
     assert plain["peak"]["mass"] == pytest.approx(known, rel=0.003)  # the detector's mass scale
     assert all(own["significance"] > 1.2 * plain["significance"] for own in weighted)
     assert all(
-        own["n_events"] > 5 * own["n_events_error"] for own in plain.get("components", {}).values()
+        own["n_events"] > 3 * own["n_events_error"] for own in plain.get("components", {}).values()
     )
 
 

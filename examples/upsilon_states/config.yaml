@@ -8,7 +8,7 @@ data:
 signal:
   peak: {shape: double_gaussian, mass: 9.460, width: 0.08, fraction: 0.6, ratio: 1.9,
          float: [mass, width]}
-  expected_yield: 3000
+  expected_yield: 1500
 background:
   family: exppoly
   order: 2

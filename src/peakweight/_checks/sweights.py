@@ -1,4 +1,7 @@
-"""sWeights assume that within the peak, and within its background, the inputs ignore the mass."""
+"""sWeights assume that within the peak, and within its background, the inputs ignore the mass.
+
+Ours are blind to a small dependence, so only a large one fails.
+"""
 
 from __future__ import annotations
 

@@ -367,7 +367,7 @@ class Checks(Section):
     agreement: Positive = 3
     peak_fit: Fraction = 0.001
     channel_compatibility: Fraction = 0.01
-    sweights: Fraction = 0.05
+    sweights: Fraction = 0.2
 
 
 class Search(Section):

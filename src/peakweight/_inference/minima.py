@@ -16,6 +16,7 @@ import pyhf
 from cabinetry.fit.results_containers import FitResults
 
 from .._base import Array, FitError, Json
+from .._model.floating import kind_of, parameters_of
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._model.terms import NotBatchable
@@ -56,7 +57,7 @@ class Minimiser:
     def __init__(
         self, spec: Spec, model: pyhf.Model, data: Sequence[float], *, quick: bool = False
     ) -> None:
-        self._quick = quick
+        self._quick = quick or any(map(parameters_of, spec.samples))
         self.model, self.data, self.bounds = model, list(data), Bounds(spec, model)
         config = model.config
         self.y, self._native = np.array(data[: config.nmaindata]), spec.is_native
@@ -125,7 +126,9 @@ class Minimiser:
     def from_kernel(self, held: Mapping[int, float], quality: bool = False) -> FitResults:
         assert self.kernel is not None
         pars, order = self.by_kernel(held).checked().pars[:, 0], np.argsort(self._order)
-        matrix = (covariance if self.few else hesse)(
+        # A floating peak's sample has only its first derivatives, so its second ones are left out.
+        rough = self.few or any(map(kind_of, self.kernel.names))
+        matrix = (covariance if rough else hesse)(
             self.kernel, self.y, pars, np.isin(self._order, list(held))
         )
         p = goodness_of_fit(self.kernel, self.y) if quality else -1

@@ -1,6 +1,9 @@
 """sWeights of a peak on a smooth background (Pivk and Le Diberder, arXiv:physics/0402083).
 
-The `sweights` package starts from fitted densities, and then solves the 2 x 2 system below. The fit
+A real peak's width depends on its events' inputs, and so does the background's slope. So those
+changes are components too, which the weight is blind to (Dembinski et al., arXiv:2112.04574).
+
+The `sweights` package starts from fitted densities, and then solves the small system below. The fit
 is most of the work, and binned weights need no more than that system.
 """
 
@@ -12,7 +15,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._base import Array, InputError
-from .lineshapes import Peak, shares
+from .lineshapes import Peak, shares, slopes
 
 _BINS, _LEAST_SIGNIFICANCE = 120, 5.0
 # Each shape's own parameters, and their ranges.
@@ -69,10 +72,13 @@ def fit_splot(mass: Array, g: Array, span: tuple[float, float], start: Peak, ord
     found = optimize.least_squares(residuals, first, bounds=np.transpose(ranges), x_scale="jac").x
     peak, signal, background = parts(found)
     f = np.array([signal / max(signal.sum(), 1e-300), background / background.sum()])
+    plain = np.linalg.pinv((f / (signal + background)) @ f.T)
+    changes = (row / np.abs(row).sum() for row in (*slopes(peak, edges).values(), f[1] * np.linspace(-1, 1, _BINS)))
+    f = np.vstack([f, *changes])
     inverse = np.linalg.pinv((f / (signal + background)) @ f.T)
-    if not signal.sum() > _LEAST_SIGNIFICANCE * np.sqrt(inverse[0, 0]):
+    if not signal.sum() > _LEAST_SIGNIFICANCE * np.sqrt(plain[0, 0]):
         raise InputError(
             f"there is no clear peak near {start.mass:g} in [{span[0]:g}, {span[1]:g}]: the fit "
-            f"gives {signal.sum():.0f} ± {np.sqrt(inverse[0, 0]):.0f} events"
+            f"gives {signal.sum():.0f} ± {np.sqrt(plain[0, 0]):.0f} events"
         )
     return SPlot(peak, edges, signal, background, inverse[0] @ f / (signal + background))

@@ -124,7 +124,9 @@ def plain_peak(mass: Array) -> tuple[float, float] | None:
     scale, back = (np.log, np.exp) if 0 < 5 * low < high else (np.asarray, np.asarray)
     counts, edges = np.histogram(scale(mass), 2000, (float(scale(low)), float(scale(high))))
     best, found = _BEYOND_DOUBT, None
-    for half in np.unique(np.geomspace(1, 330, 24).astype(int)):
+    # A resonance is narrow: a broader hump is the background's, where a trigger turns on.
+    widest = 0.08 * (1 if scale is np.log else max(abs(low), abs(high))) / (edges[1] - edges[0])
+    for half in np.unique(np.geomspace(1, np.clip(widest, 1, 330), 24).astype(int)):
         sums = ndimage.uniform_filter1d(1.0 * counts, size := 2 * half + 1, mode="constant") * size
         middle = np.arange(size + half, len(counts) - size - half)
         flank = np.maximum(sums[middle - size], sums[middle + size])

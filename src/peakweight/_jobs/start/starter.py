@@ -65,7 +65,7 @@ def _peaked_mass(data: Table, signal: Table) -> str | None:
 
 
 def _neighbour(file: str, data: Table, source: Source) -> tuple[str, Table] | None:
-    """The only file beside this one that is named like a simulation and has a narrow peak."""
+    """Of the files beside this one that are named like a simulation, the narrowest peak."""
     found, path = [], Path(file)
     nearby = sorted(path.parent.iterdir()) if "://" not in file and path.is_file() else []
     for other in [p for p in nearby if p.name != path.name and _SIMULATED.search(p.name)][:10]:
@@ -75,8 +75,8 @@ def _neighbour(file: str, data: Table, source: Source) -> tuple[str, Table] | No
                 if width < 0.4 * spread(values)[1] and np.nanmin(values) < median < np.nanmax(
                     values
                 ):
-                    found.append((str(other), table))
-    return found[0] if len(found) == 1 else None
+                    found.append((width / spread(values)[1], str(other), table))
+    return min(found, key=lambda own: own[0])[1:] if found else None
 
 
 def _ranges(values: Array, peak: float, width: float) -> dict[str, float]:
