@@ -40,9 +40,7 @@ TRUTHS = {
 
 
 def binned(density, edges, events):
-    values = np.array(
-        [integrate.quad(density, *ends)[0] for ends in itertools.pairwise(edges)]
-    )
+    values = np.array([integrate.quad(density, *ends)[0] for ends in itertools.pairwise(edges)])
     return events * values / values.sum()
 
 

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import pyhf
 import pytest
+import yaml
 from scipy import stats
 from support import (
+    PUBLIC,
+    ROOT,
     WINDOW,
     cli,
     config,
@@ -20,7 +23,7 @@ from support import (
 )
 
 import peakweight as pw
-from peakweight._toys.elsewhere import Trials, unskewed
+from peakweight._toys.elsewhere import Trials
 
 OPEN = {key: value for key, value in config()["mass"].items() if key != "window"}
 
@@ -75,12 +78,6 @@ def test_a_background_that_does_not_fit_is_reported(order):
     assert any("the fit is poor" in message for message in messages) == (order == 0)
 
 
-def test_unskewing_gives_the_poisson_likelihood_ratio():
-    n, b = np.array([10, 20, 35, 45]), 25
-    exact = np.sign(n - b) * np.sqrt(2 * (n * np.log(n / b) - n + b))
-    assert unskewed((n - b) / b**0.5, b**-0.5) == pytest.approx(exact, rel=0.02)
-
-
 def test_the_upcrossing_formula_is_the_counted_tail():
     rng, x = np.random.default_rng(1), np.arange(100)
     shapes = stats.norm.pdf(x, x[10:90, None], 2)
@@ -132,7 +129,7 @@ def test_stock_pyhf_applies_a_patch_and_finds_the_scans_cls(tmp_path):
 def test_the_real_dimuon_scan_finds_the_psi2s():
     results = search(dimuon_config(), unblind=True)
     best = results["best"]
-    assert any("fits at other masses" in message for message in results["warnings"])
+    assert [peak["mass"] for peak in results["peaks"]] == pytest.approx([3.686], abs=0.02)
     assert best["mass"] == pytest.approx(3.686, abs=0.025)
     assert best["global_significance"] > 10
 
@@ -141,3 +138,137 @@ def test_the_real_dimuon_scan_finds_the_psi2s():
 def test_the_same_sign_scan_finds_nothing():
     methods = search(dimuon_config(same_sign=True), unblind=True)["methods"]
     assert max(method["best"]["global_significance"] for method in methods.values()) < 3
+
+
+GIVEN = {"method": "expression", "expression": "r", "alpha": 0.5}
+SCAN = {"range": [74, 106], "step": 1, "blocks": 2, "toys": 1000, "categories": 2}
+
+
+def with_peaks(seed, *peaks, background=40_000):
+    rng = np.random.default_rng(seed)
+    parts = [events(rng, n, True).assign(m=rng.normal(m, 1.5 * m / 91.2, n)) for n, m in peaks]
+    return {
+        "data": pd.concat([events(rng, background), *parts]),
+        "signal": events(rng, 20_000, True),
+    }
+
+
+def failed(results):
+    return [name for name, check in results["checks"].items() if check["passed"] is False]
+
+
+def test_a_large_peak_and_a_ten_times_smaller_one_are_found_and_no_third():
+    settings = config(
+        mass=OPEN, weight={"variables": ["x1", "x2", "x3"]}, search=SCAN, compare={"optimised": [2]}
+    )
+    results = search(settings, unblind=True, **with_peaks(1, (3500, 82.4), (350, 97.7)))
+    assert [peak["mass"] for peak in results["peaks"]] == pytest.approx([82.4, 97.7], abs=0.7)
+    assert list(results["methods"]) == ["unweighted", "categories_2", "optimised_2", "continuous"]
+    small = results["peaks"][1]
+    assert abs(small["n_signal"] - 350) < 3 * small["n_signal_error"]
+    assert (
+        small["global_significance"]
+        < small["calibrated_significance"]
+        < 1.05 * small["local_significance"]
+    )
+    z = dict(
+        zip(results["masses"], results["methods"]["continuous"]["local_significance"], strict=True)
+    )
+    assert max(abs(z[mass]) for mass in (74, 76, 88, 90, 92, 103, 106)) < 3.5
+    assert failed(results) == []
+    # The large peak is out of the other block's training, or its weight would be far weaker.
+    blind = search(settings, **with_peaks(1))["methods"]["continuous"]["expected_significance"]
+    assert results["methods"]["continuous"]["expected_significance"][-2] > 0.9 * blind[-2]
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_shoulder_fails_a_check_and_is_no_peak(width, tmp_path):
+    given, rng = with_peaks(2, background=100_000), np.random.default_rng(3)
+    data = given["data"]
+    given["data"] = data[rng.random(len(data)) < 1 - 0.25 * stats.norm.cdf(data.m, 90, width)]
+    settings = config(mass=OPEN, weight=GIVEN, search=SCAN, background={"order": 2})
+    results = search(settings, unblind=True, out=tmp_path, **given)
+    assert results["best"]["global_significance"] > 3 and results["peaks"] == []
+    assert (
+        results["best"]["mass"] in results["checks"][failed(results)[0]]["details"]["failed_masses"]
+    )
+    assert "FAILED" in (tmp_path / "report.html").read_text()
+    assert failed(search(settings, **given))
+
+
+def test_a_carved_peak_is_not_claimed_and_shows_while_blind():
+    weight = {
+        "method": "expression",
+        "expression": "sqrt(r) * (1 + 0.15 * exp(-(m - 80)**2 / 3.5))",
+    }
+    settings, given = config(weight=weight, search=SCAN), with_peaks(4, background=100_000)
+    for unblind in (True, False):
+        results = search(settings, unblind=unblind, **given)
+        assert 80 in results["checks"]["sculpting"]["details"]["failed_masses"]
+        assert results["peaks"] == []
+    assert results["checks"]["sculpting"]["details"]["values"][results["masses"].index(91)] is None
+
+
+def test_a_wide_peak_is_found_at_its_width_and_each_width_has_a_limit(tmp_path):
+    given, rng = with_peaks(5), np.random.default_rng(6)
+    wide = events(rng, 1500, True).assign(
+        m=lambda e: e.m + stats.cauchy.rvs(0, 0.06 * 91.2 / 2, 1500, rng)
+    )
+    given["data"] = pd.concat([given["data"], wide])
+    scan = SCAN | {"range": [80, 101], "step": 1.6, "widths": [0, 0.06]}
+    with quietly():
+        result = pw.search(
+            config(mass=OPEN, weight=GIVEN, search=scan), tmp_path, unblind=True, **given
+        )
+    (found,), widths = result.results["peaks"], result.results["widths"]
+    assert (found["width"], found["mass"]) == (0.06, pytest.approx(91.2, abs=1))
+    assert abs(found["n_signal"] - wide.m.between(70, 110).sum()) < 3 * found["n_signal_error"]
+    narrow, broad = (own["methods"]["continuous"]["expected_limit"][0][2] for own in widths)
+    assert broad > 1.5 * narrow
+    assert pyhf.PatchSet(result.patchset)[(91.2, 0.06)].name == "mass_91p2_width_0p06"
+    alone = search(
+        config(mass=OPEN, weight=GIVEN, search=scan | {"widths": 0.06}), unblind=True, **given
+    )
+    assert found["upcrossings"] > 1.5 * alone["best"]["upcrossings"]
+
+
+def test_a_sliding_range_follows_what_no_one_function_does():
+    rng = np.random.default_rng(7)
+    smooth = np.exp(rng.uniform(np.log(20), np.log(200), 400_000))
+    smooth = smooth[rng.random(len(smooth)) < 0.6 + 0.4 * np.sin(5 * np.log(smooth))]
+    data = {"m": np.r_[smooth, rng.normal(60, 0.6, 700), rng.normal(120, 1.2, 3000)]}
+    settings = {
+        "mass": {"expression": "m", "range": [20, 200], "bins": 300, "spacing": "log"},
+        "signal": {"expected_yield": 300, "peak": {"mass": 100, "width": 1}},
+        "background": {
+            "order": 3,
+            "components": [{"name": "known", "peak": {"mass": 120, "width": 1.2}}],
+        },
+        "search": {"masses": [30, 45, 59.7, 60.3, 80, 110, 130, 160], "toys": 500},
+    }
+    assert search(settings, unblind=True, data=data)["peaks"] == []
+    settings["search"]["fit_range"] = 15
+    results = search(settings, unblind=True, data=data)
+    assert [peak["mass"] for peak in results["peaks"]] == pytest.approx([60], abs=0.3)
+    assert failed(results) == [] and list(results["methods"]) == ["unweighted"]
+
+
+def test_channels_and_an_envelope_find_one_peak_together():
+    given = with_peaks(8, (500, 85), background=20_000)
+    halves = {"low": {"selection": "x1 < 0.3"}, "high": {"selection": "x1 >= 0.3"}}
+    scan = {"masses": [78, 85, 100], "blocks": 1, "toys": 200, "categories": 2}
+    settings = config(
+        mass=OPEN, weight=GIVEN, search=scan, channels=halves, background={"family": "envelope"}
+    )
+    results = search(settings, unblind=True, **given)
+    assert [peak["mass"] for peak in results["peaks"]] == pytest.approx([85], abs=0.7)
+    assert set(results["channels"]["low"]["checks"]) == set(results["checks"])
+
+
+@needs_public_data
+def test_the_real_dimuons_give_only_known_resonances():
+    settings = yaml.safe_load((ROOT / "examples/dimuon_scan/config.yaml").read_text())
+    settings["data"]["files"] = [str(PUBLIC / "cms_dimuon_2010.csv")]
+    found = np.array([peak["mass"] for peak in search(settings, unblind=True)["peaks"]])
+    near = np.abs(found[:, None] / [3.0969, 3.6861, 9.4603, 10.0233, 10.3552] - 1) < 0.01
+    assert near.any(axis=1).all() and near.any(axis=0)[:3].all()

@@ -60,7 +60,12 @@ class SearchResult:
 
     def _repr_html_(self) -> str:
         results = self._outcome.results
-        lines = [results.scan.data_used, *text.warnings(results.warnings)]
+        lines = [
+            text.claim(results),
+            results.scan.data_used,
+            text.verdict(results.scan),
+            *text.warnings(results.warnings),
+        ]
         return outputs.notebook_html(text.title(results.about), tables.of_search(results), lines)
 
 

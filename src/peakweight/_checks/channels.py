@@ -57,20 +57,20 @@ def channel_compatibility(spec: Spec, channel_of: Mapping[str, str], threshold: 
     return verdict(p >= threshold, p, threshold, finding, remedy, found)
 
 
+def severity(check: Check) -> tuple[bool, bool, float]:
+    """Least for a check that fails by most, and greatest for one that was not made."""
+    if check.passed is None:
+        return True, True, 0.0
+    low, high = sorted((check.value, check.threshold))
+    return check.passed, False, (high - low) / high * (1 if check.passed else -1)
+
+
 def worst_of(checks: Mapping[str, Check]) -> Check:
     """One check over all channels: it fails if any does. `checks` maps a channel to its own."""
     failed = {name: check for name, check in checks.items() if check.passed is False}
-    tested = {name: check for name, check in checks.items() if check.passed is not None}
-
-    def margin(check: Check) -> float:
-        if check.passed is None:
-            return 0.0
-        low, high = sorted((check.value, check.threshold))
-        return (high - low) / high * (1 if check.passed else -1)
-
-    name, worst = min((failed or tested or checks).items(), key=lambda item: margin(item[1]))
+    name, worst = min(checks.items(), key=lambda item: severity(item[1]))
     shown = failed or {name: worst}
     summary = " ".join(f"In channel '{name}': {check.summary}" for name, check in shown.items())
-    if tested and (others := [name for name in checks if name not in tested]):
+    if worst.passed is not None and (others := [n for n, c in checks.items() if c.passed is None]):
         summary += f" Not tested in: {', '.join(others)}."
     return dataclasses.replace(worst, summary=summary)

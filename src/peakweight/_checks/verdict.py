@@ -25,6 +25,20 @@ class Check:
     details: object = NoDetails()
 
 
+class Checked:
+    """A result that has checks."""
+
+    checks: dict[str, Check]
+
+    @property
+    def failed_checks(self) -> dict[str, Check]:
+        return {name: check for name, check in self.checks.items() if check.passed is False}
+
+    @property
+    def untested_checks(self) -> list[str]:
+        return [name for name, check in self.checks.items() if check.passed is None]
+
+
 def verdict(
     passed: object,
     value: float,

@@ -67,6 +67,7 @@ class Mass(Section):
         | Annotated[list[Number], Field(min_length=6, max_length=2001)]
     )
     window: tuple[Number, Number] | None = None
+    spacing: Literal["linear", "log"] = "linear"
     unit: Text = ""
     label: Text = "mass"
 
@@ -79,6 +80,8 @@ class Mass(Section):
             (np.diff(self.bins) <= 0).any() or (self.bins[0], self.bins[-1]) != self.range
         ):
             raise ValueError("bins, as edges, must increase from one end of the range to the other")
+        if self.spacing == "log" and (low <= 0 or isinstance(self.bins, list)):
+            raise ValueError("spacing 'log' needs a range above zero, and a number of bins")
         if self.window and not low <= self.window[0] < self.window[1] <= high:
             raise ValueError(
                 f"window {list(self.window)} must increase and lie inside range {list(self.range)}"
@@ -90,7 +93,8 @@ class Mass(Section):
         if isinstance(self.bins, list):
             return np.array(self.bins)
         # Rounded, so that an edge meant to be 3.54 is the number that a file calls 3.54.
-        return np.array([float(f"{e:.13g}") for e in np.linspace(*self.range, self.bins + 1)])
+        spaced = np.geomspace if self.spacing == "log" else np.linspace
+        return np.array([float(f"{e:.13g}") for e in spaced(*self.range, self.bins + 1)])
 
     @property
     def title(self) -> str:
@@ -377,6 +381,13 @@ class Search(Section):
     blocks: Annotated[Whole, Field(ge=1, le=2000)] = 6
     categories: Annotated[Whole, Field(ge=2, le=64)] = 8
     toys: Annotated[Whole, Field(ge=200, le=1_000_000)] = 4000
+    widths: Annotated[
+        list[Annotated[Number, Field(ge=0, le=0.5)]],
+        BeforeValidator(_listed),
+        Field(min_length=1, max_length=20),
+    ] = [0.0]
+    fit_range: Annotated[Number, Field(ge=5)] | None = None
+    claim: Annotated[Number, Field(ge=1)] = 3.0
 
 
 class Config(Section):

@@ -34,10 +34,12 @@ class Part:
     guessed: bool = False
 
     def shape(self, edges: Array) -> Array:
+        """Each bin's share of its events between the outer edges."""
         if self.peak or self.sample is None:
             assert self.peak is not None
             return shares(self.peak, edges)
-        return np.histogram(self.sample.mass, edges, weights=self.sample.g)[0] / self.sample.g.sum()
+        counts = np.histogram(self.sample.mass, edges, weights=self.sample.g)[0]
+        return np.asarray(counts / counts.sum())
 
     def stands_in(self, edges: Array) -> Array:
         """The bins that it takes up, if it is a peak."""
@@ -51,6 +53,12 @@ class Part:
 
 def free_shapes(parts: Sequence[Part], edges: Array) -> dict[str, Array]:
     return {f"'{part.name}'": part.shape(edges) for part in parts if part.error is None}
+
+
+def _around(mass: Array) -> Array:
+    """Bins that resolve the peak of these masses."""
+    low, median, high = np.quantile(mass[:: len(mass) // 10_000 + 1], [0.16, 0.5, 0.84])
+    return np.asarray(median + max(high - low, 1e-9 * abs(median), 1e-12) * np.linspace(-8, 8, 97))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,7 +78,9 @@ class Component:
     def templates(self, method: Method, edges: Array) -> list[tuple[Templates, float]]:
         """Each region's, with the stretch of a peak's width."""
         if method not in self._templates:
-            moments, peak = method.moments(edges, self.sample), self.part.peak
+            peak, mass = self.part.peak, self.sample.mass
+            # A formula takes only weights and widths from its sample, wherever that lies.
+            moments = method.moments(_around(mass) if peak else edges, self.sample)
             total = sum(m.count.values().sum() for m in moments)
             raw = [Templates.of(m, total) for m in moments]
             flat = np.diff(edges) / np.ptp(edges)

@@ -122,10 +122,10 @@ class Modeller:
         for entry in entries:
             name = entry.name
             sides: list[Sequence[Templates | None]] = [[None] * len(nominal)] * 2
-            if name in signal.variations:
-                for k, varied in enumerate(filter(None, signal.variations[name])):
+            if variations := signal.varied(entry, method, self.edges):
+                for k, varied in enumerate(variations):
                     shapes = self._shapes(_varied(signal.peak, entry, 1 - 2 * k), moments)
-                    sides[k] = self._templates(method.moments(self.edges, varied), smoother, shapes)
+                    sides[k] = self._templates(varied, smoother, shapes)
             elif entry.type == "mc_stat" and not signal.peak:
                 name = self._own(name)
                 sides[0] = noise_direction(nominal, _variances(nominal, backgrounds, signal))
@@ -151,7 +151,7 @@ class Modeller:
         at hand, and `spurious` is a width in mu.
         """
         backgrounds = backgrounds or self.background.fitted(method)
-        moments = moments or method.moments(self.edges, signal.nominal)
+        moments = moments or signal.moments(method, self.edges)
         smoother = _smoother(moments, backgrounds, signal)
         templates = self._templates(moments, smoother, self._shapes(signal.peak, moments))
         modifiers: list[list[Modifier]] = [[] for _ in moments]

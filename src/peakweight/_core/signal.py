@@ -5,10 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 
+from .._base import Array
 from .._config import schema
 from .._spectra.lineshapes import Peak
+from .._spectra.moments import Moments
 from .._weights.ratio import Ratio
 from .loaded import SignalPoint
+from .method import Method
 from .scored import Scored
 
 
@@ -26,6 +29,13 @@ class Signal:
             for name, (up, down) in point.variations.items()
         }
         return cls(point.events, Scored.of(point.nominal, ratio), variations, point.peak)
+
+    def moments(self, method: Method, edges: Array) -> list[Moments]:
+        return method.moments(edges, self.nominal)
+
+    def varied(self, entry: schema.Systematic, method: Method, edges: Array) -> list[list[Moments]]:
+        """The moments with a systematic up and, if given, down. Empty if it varies no events."""
+        return [method.moments(edges, side) for side in self.variations.get(entry.name, ()) if side]
 
     def with_mass_variations(self, config: schema.Config) -> Signal:
         """Add the mass scale (m times 1 +- size) and resolution (its spread about the median)."""

@@ -24,7 +24,9 @@ def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> Weight
     model, moments = modeller.background, method.moments(modeller.edges, signal.nominal)
     (y, q), n = np.sum(model.spectra(method), axis=0) * model.clean, model.reference.g.sum()
     weighted, count = np.sum([(m.first.values(), m.count.values()) for m in moments], axis=(0, 2))
-    residual = (y / sum(background.whole.mean for background in model.fitted(method)) - 1)[model.clean]
+    residual = (y / sum(background.whole.mean for background in model.fitted(method)) - 1)[
+        model.clean
+    ]
     regions = modeller.regions(method, signal, moments=moments, bare=True)
     return WeightFigures(
         alpha=method.transform.alpha,

@@ -88,6 +88,8 @@ def save_search(outcome: ScanOutcome, out: PathLike) -> None:
     drawn = {"p0": scan_figures.p0(outcome), "limits": scan_figures.limits(outcome)}
     if outcome.results.channels:
         drawn["p0_channels"] = scan_figures.p0_by_channel(outcome)
+    if outcome.results.scan.widths:
+        drawn["limits_widths"] = scan_figures.limits_by_width(outcome)
     with staged(out, "search") as folder:
         write_json(folder / "search.json", encode(outcome.results))
         write_json(folder / "hepdata" / "background_only.json", outcome.background_only)

@@ -5,14 +5,50 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy import special
 
-from .._core.method import CONTINUOUS
+from .._checks.scan import Along
 from .._jobs.search.job import ScanOutcome
-from .._results.search import Curves
-from .style import BLUE, PALETTE, canvas, literal, method_colour, method_label, stamp, styled
+from .._results.search import Curves, SearchResults
+from .style import BLUE, PALETTE, RED, canvas, literal, method_colour, method_label, stamp, styled
+
+
+def _mark_failures(axes: Axes, results: SearchResults) -> None:
+    checks, masses = results.scan.checks.values(), np.array(results.masses)
+    failed = [m for c in checks if isinstance(c.details, Along) for m in c.details.failed_masses]
+    ends = np.r_[masses[0], (masses[1:] + masses[:-1]) / 2, masses[-1]]
+    runs = np.flatnonzero(np.diff(np.r_[0, np.isin(masses, failed), 0])).reshape(-1, 2)
+    for k, (first, last) in enumerate(runs):
+        label = None if k else "A check fails"
+        axes.axvspan(ends[first], ends[last], color=RED, alpha=0.15, lw=0, zorder=2, label=label)
+
+
+def _scale_limits(axes: Axes) -> None:
+    """Logarithmic where a large peak would flatten the rest."""
+    low, high = axes.dataLim.intervaly
+    axes.margins(x=0)
+    axes.set(yscale="log") if high > 30 * low > 0 else axes.set_ylim(bottom=0)
+
+
+@styled
+def limits_by_width(result: ScanOutcome) -> Figure:
+    results, figure = result.results, canvas(7.4, 6)
+    axes = figure.subplots()
+    for own, colour in zip(results.scan.widths, itertools.cycle(PALETTE), strict=False):
+        curves = own.methods[results.scan.main]
+        expected = [np.nan if band is None else band[2] for band in curves.expected_limit]
+        axes.plot(results.masses, expected, "--", color=colour, label=f"Γ/m = {own.width:.1%}")
+        if curves.observed_limit:
+            axes.plot(results.masses, np.array(curves.observed_limit, dtype=float), color=colour)
+    axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel="95% CL upper limit [events]")
+    _scale_limits(axes)
+    _mark_failures(axes, results)
+    figure.legend(loc="outside lower center", ncols=3, title="Dashed: expected")
+    stamp(axes, results.about, "blind" if results.about.blind else "")
+    return figure
 
 
 @styled
@@ -27,10 +63,12 @@ def p0(result: ScanOutcome) -> Figure:
 def p0_by_channel(result: ScanOutcome) -> Figure:
     colours = itertools.cycle(colour for colour in PALETTE if colour != BLUE)
     lines = [
-        (literal(name), next(colours), own.methods[CONTINUOUS])
+        (literal(name), next(colours), own.methods[own.main])
         for name, own in result.results.channels.items()
     ]
-    return _p0(result, [*lines, ("combined", BLUE, result.results.scan.methods[CONTINUOUS])])
+    return _p0(
+        result, [*lines, ("combined", BLUE, result.results.scan.methods[result.results.scan.main])]
+    )
 
 
 def _p0(result: ScanOutcome, lines: list[tuple[str, str, Curves]]) -> Figure:
@@ -43,7 +81,7 @@ def _p0(result: ScanOutcome, lines: list[tuple[str, str, Curves]]) -> Figure:
         style = "--" if results.about.blind else ".-"
         axes.plot(masses, log_p, style, color=colour, lw=1.8, ms=5, label=label)
         lowest = min(lowest, np.nanmin(log_p))
-    bottom = 1.3 * lowest
+    bottom = 1.08 * lowest
     for sigma in (1, 2, 3, 4, 5, 6, 7) if lowest > -12 else (5, 10, 15, 20, 30):
         level = special.log_ndtr(-sigma) / np.log(10)
         if level > bottom:
@@ -59,25 +97,26 @@ def _p0(result: ScanOutcome, lines: list[tuple[str, str, Curves]]) -> Figure:
     label = "Local $p_0$, expected with signal" if results.about.blind else "Local $p_0$"
     axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel=label, ylim=(bottom, 0))
     axes.margins(x=0)
-    axes.legend(loc="lower center", ncols=3, columnspacing=1)
+    _mark_failures(axes, results)
+    figure.legend(loc="outside lower center", ncols=3, columnspacing=1)
     stamp(axes, results.about, "blind" if results.about.blind else "")
     return figure
 
 
 @styled
 def limits(result: ScanOutcome) -> Figure:
-    results, figure = result.results, canvas(7.4, 5.6)
+    results, figure = result.results, canvas(7.4, 6.4)
     axes, masses = figure.subplots(), results.masses
     for name, curves in reversed(results.scan.methods.items()):
         band = np.array([[np.nan] * 5 if row is None else row for row in curves.expected_limit]).T
-        if name == "continuous":
+        if name == results.scan.main:
             if curves.observed_limit:
                 axes.plot(
                     masses,
                     np.array(curves.observed_limit, dtype=float),
                     "k.-",
                     ms=5,
-                    label="Observed, continuous",
+                    label=f"Observed, {name}",
                     zorder=5,
                 )
             axes.fill_between(
@@ -95,8 +134,8 @@ def limits(result: ScanOutcome) -> Figure:
             label=f"Expected, {method_label(name)}",
         )
     axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel="95% CL upper limit [events]")
-    axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
-    axes.margins(x=0)
-    axes.legend(loc="upper center", ncols=2, columnspacing=1)
+    _scale_limits(axes)
+    _mark_failures(axes, results)
+    figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
     stamp(axes, results.about, "blind" if results.about.blind else "")
     return figure

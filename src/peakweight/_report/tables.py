@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import tabulate
 
 from .._checks.weights import Correlations
-from .._core.method import CONTINUOUS
 from .._inference.regime import TOYS
 from .._inference.results import FittedPeak, with_error, with_interval
 from .._jobs.run.job import Outcome
@@ -252,23 +251,44 @@ def _scan_row(curves: Curves) -> list[str]:
     ]
 
 
+def _claims(peaks: Sequence[Excess]) -> Table:
+    wide = any(peak.width for peak in peaks)
+    rows = [
+        [
+            f"{peak.mass:.5g}",
+            *[f"{peak.width:.1%}"] * wide,
+            _yield(peak),
+            f"{peak.local_significance:.2f}",
+            _shown(peak.calibrated_significance, ".2f"),
+            f"{peak.global_significance:.2f}",
+        ]
+        for peak in peaks
+    ]
+    return Table(
+        "Peaks", ["mass", *["width"] * wide, "N_S", "local Z", "by toys", "global Z"], rows
+    )
+
+
 def of_search(results: SearchResults) -> list[Table]:
     caption, header = "The largest excess", ["mass", "N_S", "local Z", "global Z", "global p"]
     if results.about.blind:
         caption, header = "Expected", ["Z", "95% limit"]
     methods = [[method_label(name), *_scan_row(c)] for name, c in results.scan.methods.items()]
     tables = [Table(f"{caption} over {len(results.masses)} masses", ["method", *header], methods)]
+    tables[:0] = [_claims(results.scan.peaks)] if results.scan.peaks else []
     if alone := [
-        [name, *_scan_row(own.methods[CONTINUOUS])] for name, own in results.channels.items()
+        [name, *_scan_row(own.methods[own.main])] for name, own in results.channels.items()
     ]:
         tables.append(
-            Table("Continuous weighting, channel by channel", ["channel", *header], alone)
+            Table(
+                f"The {results.scan.main} method, channel by channel", ["channel", *header], alone
+            )
         )
     return tables
 
 
 def scan_points(results: SearchResults) -> Table:
-    curves = results.scan.methods[CONTINUOUS]
+    curves = results.scan.methods[results.scan.main]
     columns = {
         "expected Z": curves.expected_significance,
         "local Z": curves.local_significance,
@@ -276,6 +296,10 @@ def scan_points(results: SearchResults) -> Table:
         "observed limit": curves.observed_limit,
         "expected limit": [None if band is None else band[2] for band in curves.expected_limit],
     }
+    for own in results.scan.widths[1:]:
+        wider = own.methods[results.scan.main]
+        expected = [None if band is None else band[2] for band in wider.expected_limit]
+        columns[f"limit at {own.width:.1%}"] = wider.observed_limit or expected
     shown = {title: values for title, values in columns.items() if values}
     rows = [
         [
@@ -284,7 +308,7 @@ def scan_points(results: SearchResults) -> Table:
         ]
         for k, mass in enumerate(results.masses)
     ]
-    return Table("Continuous weighting, mass by mass", ["mass", *shown], rows)
+    return Table(f"The {results.scan.main} method, mass by mass", ["mass", *shown], rows)
 
 
 _TOY_ROWS = {

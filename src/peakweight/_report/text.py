@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 
+from .._checks.verdict import Checked
 from .._core.choice import NO_WEIGHT
 from .._core.method import CONTINUOUS, UNWEIGHTED
 from .._results.about import About
@@ -22,7 +23,7 @@ def title(about: About | ToyResults) -> str:
     return about.title + (f" [{', '.join(marks)}]" if marks else "")
 
 
-def verdict(findings: Findings) -> str:
+def verdict(findings: Checked) -> str:
     failed, untested, total = findings.failed_checks, findings.untested_checks, len(findings.checks)
     rest = f" Not tested: {', '.join(untested)}." if untested else ""
     if failed:
@@ -110,9 +111,24 @@ def of_run(results: RunResults) -> str:
     return _joined(heading, tables.of_run(results), lines)
 
 
+def claim(results: SearchResults) -> str:
+    scan = results.scan
+    if scan.best is None:
+        return "Expected curves only."
+    if scan.peaks:
+        listed = (f"{p.mass:.5g} ({p.global_significance:.1f}σ global)" for p in scan.peaks)
+        return f"Peak{'s' * (len(scan.peaks) > 1)} found at {', '.join(listed)}."
+    return (
+        f"No peak is claimed. The largest excess is at {scan.best.mass:.5g}, with "
+        f"{scan.best.global_significance:.2f}σ global and {scan.best.local_significance:.2f}σ local."
+    )
+
+
 def of_search(results: SearchResults) -> str:
-    lines = [results.scan.data_used, *warnings(results.warnings)]
-    return _joined(title(results.about), tables.of_search(results), lines)
+    lines = [results.scan.data_used, verdict(results.scan), *warnings(results.warnings)]
+    return _joined(
+        _wrapped([title(results.about), claim(results)]), tables.of_search(results), lines
+    )
 
 
 def of_toys(results: ToyResults) -> str:

@@ -6,7 +6,7 @@ import dataclasses
 from typing import ClassVar
 
 from .._base import Array
-from .._checks.verdict import Check
+from .._checks.verdict import Check, Checked
 from .._inference.results import FittedPeak, Impact
 from .._toys.tails import Calibrated
 from .about import About
@@ -158,7 +158,7 @@ class FamilyResult:
 
 
 @dataclasses.dataclass(frozen=True)
-class Findings:
+class Findings(Checked):
     """Of one channel, or of a combination, which has no weight or families of its own."""
 
     expected_yield: float
@@ -175,14 +175,6 @@ class Findings:
     def main(self) -> str:
         """The method that is checked: the last, which is continuous if there is a weight."""
         return list(self.methods)[-1]
-
-    @property
-    def failed_checks(self) -> dict[str, Check]:
-        return {name: check for name, check in self.checks.items() if check.passed is False}
-
-    @property
-    def untested_checks(self) -> list[str]:
-        return [name for name, check in self.checks.items() if check.passed is None]
 
 
 @dataclasses.dataclass(frozen=True)

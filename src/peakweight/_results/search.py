@@ -6,6 +6,7 @@ import dataclasses
 from typing import ClassVar
 
 from .._base import Array
+from .._checks.verdict import Check, Checked
 from .about import About
 from .codec import INLINE, OPTIONAL
 
@@ -14,8 +15,12 @@ Curve = list[float | None]
 
 @dataclasses.dataclass(frozen=True)
 class Excess:
+    """`width` is the natural one, over the mass. The calibration is None where toys cannot tell."""
+
     mass: float
+    width: float
     local_significance: float
+    calibrated_significance: float | None
     global_significance: float
     global_p_value: float
     global_p_value_upcrossings: float
@@ -52,15 +57,32 @@ class BlockSummary:
 
 
 @dataclasses.dataclass(frozen=True)
-class Scan:
-    """Of one channel, or of a combination, whose blocks are its channels' own."""
+class WidthScan:
+    width: float
+    methods: dict[str, Curves]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scan(Checked):
+    """Of one channel, or of a combination, whose blocks are its channels' own.
+
+    `methods` are of the narrowest width, and each `best` is over all of them. Only the whole
+    analysis claims `peaks`.
+    """
 
     best: Excess | None
+    peaks: list[Excess]
+    checks: dict[str, Check]
     data_used: str
     expected_yield: list[float]
     simulated_masses: Array
     blocks: list[BlockSummary]
     methods: dict[str, Curves]
+    widths: list[WidthScan] = dataclasses.field(metadata=OPTIONAL)
+
+    @property
+    def main(self) -> str:
+        return list(self.methods)[-1]
 
 
 @dataclasses.dataclass(frozen=True)

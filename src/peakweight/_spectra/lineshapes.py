@@ -11,7 +11,7 @@ from scipy import special
 
 from .._base import Array, InputError, suggestion
 from .moments import Moments, Templates
-from .peaks import peak_of
+from .peaks import peak_of, shape_parameters
 
 LINESHAPES = ("gaussian", "double_gaussian", "dscb", "voigtian")
 # In bins. A narrower peak has no shape to fit, and is more often a mistake of units.
@@ -34,8 +34,8 @@ class Peak:
 
     `floating` may hold "mass" and "width". A `double_gaussian` has a `fraction` of its events in
     the core, and the rest `ratio` times wider. A `dscb` has power-law tails of index `n_low` and
-    `n_high`, from `alpha_low` and `alpha_high` widths on. A `voigtian` has the natural full width
-    `gamma`.
+    `n_high`, from `alpha_low` and `alpha_high` widths on. `gamma` is a natural full width, which makes a Gaussian a
+    `voigtian`.
     """
 
     shape: str
@@ -73,14 +73,25 @@ class Peak:
             and np.isfinite([self.mass, *positive]).all()
         ):
             raise InputError("a peak needs a width, a ratio and alphas above 0, and powers above 1")
-        if (self.shape == "voigtian") != (0 < self.gamma < np.inf):
-            raise InputError("a voigtian needs a `gamma` above 0, and no other shape takes one")
+        if not 0 <= self.gamma < np.inf or (self.shape == "voigtian" and not self.gamma):
+            raise InputError("a peak's `gamma` cannot be negative, and a voigtian's cannot be 0")
+
+
+def smearing(fine: Array, edges: Array, gamma: float) -> Array:
+    """(fine bin, bin): the share that a Breit-Wigner of full width `gamma` moves there."""
+    centres = (fine[1:] + fine[:-1])[:, None] / 2
+    return np.asarray(np.diff(np.arctan(2 * (edges - centres) / gamma)) / np.pi)
 
 
 def _areas(peak: Peak, edges: Array) -> Array:
     """Each side is counted from its own tail, where a difference of two sums keeps its digits."""
     z = (edges - peak.mass) / peak.width
-    if peak.shape == "voigtian":
+    if peak.gamma and peak.shape in ("double_gaussian", "dscb"):
+        fine = peak.mass + peak.width * np.sinh(np.linspace(-5, 5, 401))
+        return _areas(dataclasses.replace(peak, gamma=0.0), fine) @ smearing(
+            fine, edges, peak.gamma
+        )
+    if peak.gamma:
         core = (peak.width + peak.gamma / 2) * np.sinh(np.linspace(-8, 8, 129))
         fine = np.union1d(edges, (peak.mass + core).clip(edges[0], edges[-1]))
         half = np.diff(fine)[:, None] / 2
@@ -163,6 +174,14 @@ def require_distinct(shapes: Mapping[str, Array]) -> None:
 
 def bins_under(mass: float, width: float, edges: Array) -> Array:
     return np.asarray((edges[1:] > mass - 3.5 * width) & (edges[:-1] < mass + 3.5 * width))
+
+
+def peak_like(edges: Array, values: Array) -> Peak:
+    """The double-sided Crystal Ball that is nearest to a template."""
+    mass, width, alpha_low, n_low, alpha_high, n_high = shape_parameters(edges, values, "dscb")
+    return Peak(
+        "dscb", mass, width, alpha_low=alpha_low, n_low=n_low, alpha_high=alpha_high, n_high=n_high
+    )
 
 
 def stretches(moments: Sequence[Moments]) -> list[float]:

@@ -196,16 +196,23 @@ def by_region(edges: Array, cell: Array, regions: int, w: Array, g: Array) -> li
     else:
         gw = g * w
         sums = [summed(x * y) for x, y in ((g, 1), (g, g), (gw, 1), (gw, gw), (gw, w), (gw, g))]
-    found = [Moments(edges) for _ in range(regions)]
-    for made, (n, n_variance, y, y_variance, t2, cross) in zip(
-        found, np.stack(sums, 1), strict=True
-    ):
-        for part, value, variance in zip(
-            _PARTS, (n, y, t2, cross), (n_variance, y_variance, 0, 0), strict=True
-        ):
-            view = getattr(made, part).view()
-            view.value, view.variance = value, variance
-    return found
+    return [from_sums(edges, own) for own in np.stack(sums, 1)]
+
+
+def sums_of(moments: Moments) -> Array:
+    """As (6, bin): the sums of g, g^2, g w, g^2 w^2, g w^2 and g^2 w."""
+    count, first, second, cross = (getattr(moments, part).view() for part in _PARTS)
+    return np.array(
+        [count.value, count.variance, first.value, first.variance, second.value, cross.value]
+    )
+
+
+def from_sums(edges: Array, sums: Array) -> Moments:
+    made, variances = Moments(edges), (sums[1], sums[3], 0, 0)
+    for part, value, variance in zip(_PARTS, sums[[0, 2, 4, 5]], variances, strict=True):
+        view = getattr(made, part).view()
+        view.value, view.variance = value, variance
+    return made
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,11 +39,16 @@ def peak_of(edges: Array, t1: Array) -> tuple[float, float]:
 
 def fitted_shape(edges: Array, values: Array, shape: str) -> Array:
     """Each bin's share of a peak that is fitted to these values."""
-    return _fitted(edges.tobytes(), (values / values.sum()).round(12).tobytes(), shape)
+    return _fitted(edges.tobytes(), (values / values.sum()).round(12).tobytes(), shape)[0]
+
+
+def shape_parameters(edges: Array, values: Array, shape: str) -> list[float]:
+    """That peak's mass and width, and then its other parameters."""
+    return _fitted(edges.tobytes(), (values / values.sum()).round(12).tobytes(), shape)[1]
 
 
 @functools.lru_cache(maxsize=256)
-def _fitted(raw_edges: bytes, shares: bytes, shape: str) -> Array:
+def _fitted(raw_edges: bytes, shares: bytes, shape: str) -> tuple[Array, list[float]]:
     edges, target = np.frombuffer(raw_edges), np.frombuffer(shares)
     centre, width = peak_of(edges, target)
     x = (edges - centre) / width
@@ -70,7 +75,8 @@ def _fitted(raw_edges: bytes, shares: bytes, shape: str) -> Array:
             max_nfev=100,
         ).x
         spread = np.sqrt(fractions(np.array(start)) + 1e-2 * target.max())
-    return fractions(np.array(start))
+    found = [centre + width * start[0], width * start[1], *start[2:]]
+    return fractions(np.array(start)), list(map(float, found))
 
 
 def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:

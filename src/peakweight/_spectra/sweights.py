@@ -73,7 +73,10 @@ def fit_splot(mass: Array, g: Array, span: tuple[float, float], start: Peak, ord
     peak, signal, background = parts(found)
     f = np.array([signal / max(signal.sum(), 1e-300), background / background.sum()])
     plain = np.linalg.pinv((f / (signal + background)) @ f.T)
-    changes = (row / np.abs(row).sum() for row in (*slopes(peak, edges).values(), f[1] * np.linspace(-1, 1, _BINS)))
+    changes = (
+        row / np.abs(row).sum()
+        for row in (*slopes(peak, edges).values(), f[1] * np.linspace(-1, 1, _BINS))
+    )
     f = np.vstack([f, *changes])
     inverse = np.linalg.pinv((f / (signal + background)) @ f.T)
     if not signal.sum() > _LEAST_SIGNIFICANCE * np.sqrt(plain[0, 0]):

@@ -36,6 +36,10 @@ def few_event_significance(spec: Spec, asymptotic: float, seed: int = 0) -> Cali
     """
     if not CALIBRATED_RANGE[0] <= asymptotic <= CALIBRATED_RANGE[1]:
         return None
+    return counted_significance(spec, asymptotic, seed)
+
+
+def counted_significance(spec: Spec, asymptotic: float, seed: int) -> Calibrated:
     tails = (_by_toys(own, asymptotic, seed) for own in plausible(spec, spec.observed))
     return min(tails, key=lambda tail: tail.significance)
 

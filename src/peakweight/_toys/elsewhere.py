@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -14,34 +15,36 @@ _LEVEL = 1.0
 _ENOUGH_TO_COUNT = 200
 
 
-def unskewed(z: Array, skewness: Array) -> Array:
-    """The likelihood ratio's Z for a linear estimate's, given the skew that the likelihood assumes.
-
-    It is Wilson and Hilferty's cube root, z - skewness z^2 / 6 to first order.
-    """
-    root = np.cbrt(1 + skewness * z / 2)
-    return np.asarray(3 * z / (root**2 + root + 1))
-
-
 @dataclasses.dataclass(frozen=True)
 class Trials:
-    """Background-only scans: each one's largest Z, and their mean number of upcrossings."""
+    """Background-only scans: each one's largest Z, and their mean number of upcrossings.
+
+    A scan may have several `curves` along the mass, whose formulae then add, which is a bound.
+    """
 
     largest: Array
     upcrossings: float
+    curves: int = 1
 
     @classmethod
-    def of(cls, z: Array) -> Trials:
-        """`z` is (mass, toy)."""
-        crossings = ((z[:-1] < _LEVEL) & (z[1:] >= _LEVEL)).sum(axis=0)
-        return cls(z.max(axis=0), float(crossings.mean()))
+    def of(cls, *curves: Array) -> Trials:
+        """Each curve is Z as (mass, toy)."""
+        crossings = sum(((z[:-1] < _LEVEL) & (z[1:] >= _LEVEL)).sum(axis=0).mean() for z in curves)
+        return cls(np.vstack(curves).max(axis=0), float(crossings), len(curves))
+
+    @classmethod
+    def of_batches(cls, parts: Sequence[Trials]) -> Trials:
+        mean = np.average([p.upcrossings for p in parts], weights=[len(p.largest) for p in parts])
+        return cls(np.concatenate([p.largest for p in parts]), float(mean), parts[0].curves)
 
     def counted(self, local: float) -> float:
         return float(np.mean(self.largest >= local))
 
     def log_formula(self, local: float) -> float:
         expected = np.log(max(self.upcrossings, 1e-300)) - (max(local, 0) ** 2 - _LEVEL**2) / 2
-        return min(float(np.logaddexp(special.log_ndtr(-local), expected)), 0.0)
+        return min(
+            float(np.logaddexp(special.log_ndtr(-local) + np.log(self.curves), expected)), 0.0
+        )
 
     def log_p_value(self, local: float) -> float:
         counted = self.counted(local)

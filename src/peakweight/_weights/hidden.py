@@ -6,6 +6,7 @@ scikit-learn's perceptron cannot start from another model, so this is scipy's L-
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 from scipy import optimize, special
@@ -15,7 +16,7 @@ from .._events.table import Events, mixed
 from .losses import Separation, events_worth
 from .network import Network
 
-_UNITS, _STEPS, _MOST_EVENTS = 16, 100, 20_000
+_UNITS, _TRIAL_STEPS, _STEPS, _MOST_EVENTS = 16, 30, 100, 20_000
 _INNER_PRIOR, _OUTER_PRIOR = 0.5, 0.5
 # The inputs are trained on with this much noise. Momenta and angles together fix the mass, on a
 # thin surface that no trend flattens. A function this smooth cannot follow it.
@@ -70,7 +71,18 @@ def fit_hidden(background: Events, signal: Events, base: Network, seed: int) -> 
     inner = np.c_[rng.normal(0, inputs**-0.5, (_UNITS, inputs)), rng.normal(0, 0.8, _UNITS)]
     first = np.r_[inner.ravel(), rng.normal(0, 0.05, _UNITS), np.zeros(len(x))]
     options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "maxcor": 30, "ftol": 0, "gtol": 0}
-    found = optimize.minimize(cost, first, jac=True, method="L-BFGS-B", options=options)
+    steps, before = itertools.count(1), loss(start).value
+
+    def stop_if_futile(intermediate_result: optimize.OptimizeResult) -> None:
+        """Noise alone gains half a unit of the likelihood for each parameter."""
+        if next(steps) == _TRIAL_STEPS and worth * (before - intermediate_result.fun) < 0.3 * len(
+            first
+        ):
+            raise StopIteration
+
+    found = optimize.minimize(
+        cost, first, jac=True, method="L-BFGS-B", callback=stop_if_futile, options=options
+    )
     inner, outer, direct = parts(found.x)
     return Network(
         base.offset + float(direct[-1]),

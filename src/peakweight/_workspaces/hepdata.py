@@ -9,14 +9,15 @@ import pyhf
 from .._base import Json
 from .._model.codec import write_spec
 from .._model.spec import EVENTS_PARAMETER, POI, Spec
-from .plain import plain_form
+from .plain import plain_form, warn_of_envelope
 
 # HEPData gives the record its INSPIRE number; pyhf's schema only asks for the form.
 _UNASSIGNED_RECORD = "ins0000000"
 
 
-def patch_name(mass: float) -> str:
-    return "mass_" + f"{mass:.8g}".replace(".", "p").replace("-", "m").replace("+", "")
+def patch_name(mass: float, width: float) -> str:
+    name = f"mass_{mass:.8g}" + f"_width_{width:.8g}" * bool(width)
+    return name.replace(".", "p").replace("-", "m").replace("+", "")
 
 
 def _from_zero(spec: Spec) -> Spec:
@@ -36,25 +37,30 @@ def _without_signal(spec: Spec) -> Spec:
     return Spec(tuple(regions), (dataclasses.replace(spec.measurement, settings=settings),))
 
 
-def publish(title: str, specs: dict[float, Spec]) -> tuple[Json, Json]:
-    """A patch replaces every channel, since the weight and s_j depend on the hypothesis."""
+def publish(title: str, specs: dict[tuple[float, float], Spec]) -> tuple[Json, Json]:
+    """A patch replaces every channel, since the weight and s_j depend on the hypothesis.
+
+    Each hypothesis is a mass and a natural width.
+    """
+    labels = ["mass", "width"] if any(width for _, width in specs) else ["mass"]
+    warn_of_envelope(next(iter(specs.values())))
     bounded = [_from_zero(plain_form(spec)) for spec in specs.values()]
     background = write_spec(_without_signal(bounded[len(bounded) // 2]))
     plain = dict(zip(specs, map(write_spec, bounded), strict=True))
     patches = [
         {
-            "metadata": {"name": patch_name(mass), "values": [mass]},
+            "metadata": {"name": patch_name(*at), "values": list(at[: len(labels)])},
             "patch": [
                 {"op": "replace", "path": f"/{key}", "value": spec[key]}
                 for key in ("channels", "observations", "measurements")
             ],
         }
-        for mass, spec in plain.items()
+        for at, spec in plain.items()
     ]
     metadata = {
         "description": title,
         "digests": {"sha256": pyhf.utils.digest(background)},
-        "labels": ["mass"],
+        "labels": labels,
         "references": {"hepdata": _UNASSIGNED_RECORD},
     }
     return background, {"metadata": metadata, "patches": patches, "version": "1.0.0"}

@@ -111,9 +111,7 @@ def study(setup: Setup, given: Given, n: int, seed: int | None) -> BiasResults:
             }
             for fit, own in pulls[family].items():
                 if own.failed:
-                    warn(
-                        f"{own.failed} of {2 * n} {fit} fits of {family} toys failed"
-                    )
+                    warn(f"{own.failed} of {2 * n} {fit} fits of {family} toys failed")
         progress("Toys of each family", len(truths), len(truths))
     fitted = {
         family: [b for fits in truth.values() for b in fits] for family, truth in truths.items()

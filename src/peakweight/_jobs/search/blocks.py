@@ -10,10 +10,13 @@ import numpy as np
 
 from ..._base import Array, InputError, naming
 from ..._core.channel import Channel
-from ..._core.learning import Task, learn, modeller_in
+from ..._core.learning import Learned, Task, learn, modeller_in
+from ..._core.loaded import Inputs
 from ..._core.signal import Signal
 from ..._results.search import BlockSummary
 from .morphing import Morphing
+from .ranges import bins_around, narrowed, narrowed_inputs
+from .rebinning import FineSignal
 
 MAX_MASSES = 2000
 # In units of the resolution: the margin at the ends of the range, and what training leaves out.
@@ -56,35 +59,57 @@ def scan_masses(morphings: Sequence[Morphing], span: tuple[float, float] | None)
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """One channel, with the weight that some neighbouring masses share.
-
-    `signals` has each simulated mass's signal under that weight.
-    """
+    """One channel, with the weight that some neighbouring masses share."""
 
     channel: Channel
     morphing: Morphing
-    signals: list[Signal]
+    signals: list[FineSignal]
     summary: BlockSummary
+    _narrowed: dict[tuple[int, int, str | None], Channel] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
-    def at(self, mass: float) -> Channel:
-        signal = self.morphing.at(mass, self.signals).with_mass_variations(self.channel.config)
-        return dataclasses.replace(self.channel, signal=signal)
+    def at(self, mass: float, natural: float, without: str | None) -> Channel:
+        """For this hypothesis, and `without` the component that is its own peak."""
+        inputs = self.channel.inputs
+        reach = (inputs.config.search.fit_range or np.inf) * self.morphing.extent(mass, natural)
+        bins = bins_around(inputs, mass - reach, mass + reach)
+        if (key := (bins.start, bins.stop, without)) not in self._narrowed:
+            self._narrowed[key] = narrowed(self.channel, bins, without)
+        signal = self.morphing.moved(mass, natural, self.signals)
+        return dataclasses.replace(self._narrowed[key], signal=signal)
 
 
-def train_block(morphing: Morphing, masses: Array, estimator: Any) -> Block:
-    inputs, config, centre = morphing.inputs, morphing.inputs.config, float(np.median(masses))
-    first, last = float(masses[0]), float(masses[-1])
-    low, high = (m + k * _EXCLUDED * morphing.resolution(m) for m, k in ((first, -1), (last, 1)))
-    from_data = config.weight.reference == "sidebands" and config.weight.method != "expression"
+def train_block(
+    morphing: Morphing, inputs: Inputs, masses: Array, estimator: Any, learned: Learned | None
+) -> Block:
+    """`inputs` are the morphing's with the peaks found so far. The weight may be `learned`."""
+    config, centre, first, last = (
+        inputs.config,
+        float(np.median(masses)),
+        float(masses[0]),
+        float(masses[-1]),
+    )
+    widths = np.array([-1, 1]) * [
+        morphing.extent(m, max(config.search.widths)) for m in (first, last)
+    ]
+    low, high = ([first, last] + _EXCLUDED * widths).tolist()
+    bins = bins_around(inputs, *([first, last] + 2 * (config.search.fit_range or np.inf) * widths))
+    inputs = narrowed_inputs(inputs, bins)
+    from_data = config.weight.reference == "sidebands" and config.weight.method not in (
+        "expression",
+        "none",
+    )
     outside = (inputs.sidebands.mass < low) | (inputs.sidebands.mass >= high)
     outside |= not from_data and config.weight.method != "auto"
     outside &= inputs.are_clean(inputs.sidebands.mass)
-    events = morphing.training_events(centre).within(*config.mass.range)
     with naming(inputs.name):
-        learned = learn(
-            Task(inputs, inputs.sidebands[outside], events, (low, high), morphing.peak(centre)),
-            estimator,
-        )
+        if learned is None:
+            events = morphing.training_events(centre).within(*inputs.config.mass.range)
+            task = Task(
+                inputs, inputs.sidebands[outside], events, (low, high), morphing.peak(centre)
+            )
+            learned = learn(task, estimator)
         signals = [Signal.of(point, learned.ratio) for point in inputs.signals]
         modeller = modeller_in(inputs, learned, signal := morphing.at(centre, signals))
         reference = modeller.background.sidebands
@@ -96,4 +121,4 @@ def train_block(morphing: Morphing, masses: Array, estimator: Any) -> Block:
     summary = BlockSummary(
         (first, last), (low, high) if from_data else None, channel.transform.alpha
     )
-    return Block(channel, morphing, signals, summary)
+    return Block(channel, morphing, morphing.fine(signals), summary)

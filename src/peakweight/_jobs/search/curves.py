@@ -5,20 +5,21 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
 from scipy import special
 
 from ..._base import Array, FitError, warn
-from ..._core.channel import Channel, expected_yield, workspace
-from ..._core.method import CONTINUOUS
-from ..._inference.batched import estimate_one, expectation
+from ..._core.channel import Channel, expected_yield, unfitted
+from ..._inference.anchor import anchored
+from ..._inference.batched import expectation
+from ..._inference.envelope import estimate
 from ..._inference.regime import ASYMPTOTIC, TOYS, events_are_few
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec
 from ..._results.search import Curves, Excess
 from ..._toys.discovery import few_event_significance
-from ..._toys.elsewhere import Trials
 from ..._toys.limits import upper_limits
+from .scanner import Hypothesis, Scanner
+from .trials import excess_at, trials_of
 
 _WORTH_CALIBRATING = 2.0
 
@@ -39,90 +40,75 @@ class _Point:
     significance_method: str | None = None
 
 
-def _test(channels: Sequence[Channel], method: str) -> tuple[_Point, Spec]:
-    spec, events = workspace(channels, method, observed=False), expected_yield(channels)
-    kernel = Kernel(spec)
-    expected = estimate_one(kernel, spec.observed).z
-    seed = channels[0].config.seed
-    if channels[0].data is None:
-        limits = upper_limits(spec, expectation(kernel, 0.0)[0], seed=seed)
+def _test(
+    scanner: Scanner, at: Hypothesis, method: str, scope: str, channels: Sequence[Channel]
+) -> tuple[_Point, Spec]:
+    spec, events = unfitted(channels, method, observed=False), expected_yield(channels)
+    expected, seed = estimate(spec, spec.observed).z, channels[0].config.seed
+    if scanner.blind:
+        limits = upper_limits(spec, expectation(Kernel(spec), 0.0)[0], seed=seed)
         return _Point(expected, limits.band * events, limits.method), spec
-    spec = workspace(channels, method, observed=True)
-    kernel, y = Kernel(spec), spec.observed
-    (mu, error, z), limits = estimate_one(kernel, y), upper_limits(spec, y, seed=seed)
-    how = ASYMPTOTIC
+    spec, (mu, error, z) = scanner.fit(at, method, scope, channels)
+    limits, how = upper_limits(spec, spec.observed, seed=seed), ASYMPTOTIC
     if (
         z > _WORTH_CALIBRATING
-        and events_are_few(kernel, y)
+        and events_are_few(Kernel(spec), spec.observed)
         and (tail := few_event_significance(spec, z, seed))
     ):
         z, how = tail.significance, TOYS
-    found = (
-        mu * events,
-        error * events,
-        z,
-        special.ndtr(-z),
-        limits.observed * events,
-        limits.cls_at_one,
-    )
-    return _Point(expected, limits.band * events, limits.method, *found, how), spec
-
-
-def _largest_excess(masses: Sequence[float], points: Sequence[_Point], trials: Trials) -> Excess:
-    z, n, error = np.array(
-        [(p.local_significance, p.n_signal, p.n_signal_error) for p in points], float
-    ).T
-    best = int(np.nanargmax(z))
-    log_p = trials.log_p_value(z[best])
-    return Excess(
-        mass=masses[best],
-        local_significance=max(z[best], 0.0),
-        global_significance=max(float(-special.ndtri_exp(log_p)), 0.0),
-        global_p_value=np.exp(log_p),
-        global_p_value_upcrossings=np.exp(trials.log_formula(z[best])),
-        global_p_value_counted=trials.counted(z[best]),
-        upcrossings=trials.upcrossings,
-        n_signal=n[best],
-        n_signal_error=error[best],
-    )
+    found = mu * events, error * events, z, special.ndtr(-z), limits.observed * events
+    return _Point(
+        expected, limits.band * events, limits.method, *found, limits.cls_at_one, how
+    ), spec
 
 
 class Recorder:
-    """Gathers a scan as it goes. `specs` has the continuous method's workspace at each mass."""
+    """Gathers one scope's scan. `specs` has the main method's workspace for each hypothesis."""
 
-    def __init__(self) -> None:
-        self.yields: list[float] = []
-        self.specs: dict[float, Spec] = {}
-        self.trials: dict[str, Trials] = {}
-        self._masses: list[float] = []
-        self._points: dict[str, list[_Point]] = {}
+    def __init__(self, scanner: Scanner, scope: str) -> None:
+        self._scanner, self._scope = scanner, scope
+        self.yields: dict[float, float] = {}
+        self.specs: dict[Hypothesis, Spec] = {}
+        self._points: dict[str, dict[Hypothesis, _Point]] = {name: {} for name in scanner.methods}
 
-    def test(self, channels: Sequence[Channel], mass: float) -> None:
-        self._masses.append(mass)
-        self.yields.append(expected_yield(channels))
-        for method in channels[0].methods:
-            try:
-                point, spec = _test(channels, method)
-            except FitError as error:
-                point = _Point()
-                warn(f"{method} has no result at mass {mass:g}: {error}")
-            else:
-                if method == CONTINUOUS:
-                    self.specs[mass] = spec
-            self._points.setdefault(method, []).append(point)
-
-    def curves(self) -> dict[str, Curves]:
-        found, fields = {}, [field.name for field in dataclasses.fields(_Point)]
+    def test(self, at: Hypothesis, channels: Sequence[Channel]) -> None:
+        self.yields[at.mass] = expected_yield(channels)
         for method, points in self._points.items():
-            if all(point.expected_significance is None for point in points):
-                if method == CONTINUOUS:
+            try:
+                points[at], spec = _test(self._scanner, at, method, self._scope, channels)
+            except FitError as error:
+                points[at] = _Point()
+                warn(f"{method} has no result at mass {at.mass:g}: {error}")
+            else:
+                if method == self._scanner.main:
+                    self.specs[at] = anchored(spec) if self._scanner.blind else spec
+
+    def _best(self, method: str) -> Excess | None:
+        """Over all widths."""
+        scanner, points = self._scanner, self._points[method]
+        z = {
+            at: p.local_significance for at, p in points.items() if p.local_significance is not None
+        }
+        if not z:
+            return None
+        trials = trials_of(scanner, method, self._scope)
+        return excess_at(scanner, max(z, key=z.__getitem__), method, self._scope, trials)
+
+    def curves(self) -> dict[float, dict[str, Curves]]:
+        """By width, and then by method."""
+        fields = [field.name for field in dataclasses.fields(_Point)][
+            : 3 if self._scanner.blind else None
+        ]
+        found: dict[float, dict[str, Curves]] = {width: {} for width in self._scanner.widths}
+        for method, points in self._points.items():
+            if all(point.expected_significance is None for point in points.values()):
+                if method == self._scanner.main:
                     raise FitError(f"{method}: the fit failed at every mass")
                 continue
-            known = fields if self.trials else fields[:3]
-            best = (
-                _largest_excess(self._masses, points, self.trials[method]) if self.trials else None
-            )
-            found[method] = Curves(
-                **{key: [getattr(p, key) for p in points] for key in known}, best=best
-            )
+            best = self._best(method)
+            for width, methods in found.items():
+                own = [point for at, point in points.items() if at.width == width]
+                methods[method] = Curves(
+                    **{k: [getattr(p, k) for p in own] for k in fields}, best=best
+                )
         return found

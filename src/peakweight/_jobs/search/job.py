@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base import Array, Json, collect_warnings, log, naming, progress, warn
+from ..._base import Json, collect_warnings, naming, progress, warn
 from ..._config.load import Setup
 from ..._core.inputs import Given, load_inputs
 from ..._core.loaded import Inputs
-from ..._core.method import CONTINUOUS
-from ..._inference.batched import goodness_of_fit
-from ..._model.kernel import Kernel
-from ..._model.spec import Spec
 from ..._results.about import About
-from ..._results.search import BlockSummary, Excess, Scan, SearchResults
+from ..._results.search import BlockSummary, Scan, SearchResults, WidthScan
 from ..._workspaces.hepdata import patch_name, publish
-from .blocks import scan_masses, train_block
+from .blocks import scan_masses
 from .curves import Recorder
 from .morphing import Morphing
-from .trials import trials_of
+from .peaks import excess_of, find_peaks, own_checks
+from .scanner import Hypothesis, Scanner
+from .validation import Checks, checks_at, over_the_scan
 
-# Above this global significance, a peak is taken to distort the fits at other masses.
-_DISTORTING = 3.0
+_AllChecks = dict[Hypothesis, dict[str, Checks]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,18 +39,19 @@ def scan(
             map(_prepared, load_inputs(setup, given, unblind=unblind, need_window=False))
         )
         masses = scan_masses(morphings, span)
-        recorders, blocks = _test_masses(morphings, masses, given)
-        scans = {
-            name: _summary(name, recorder, morphings, blocks)
-            for name, recorder in recorders.items()
-        }
+        for morphing in morphings:
+            with naming(morphing.inputs.name):
+                morphing.warn_of_scaling(masses)
+        scanner = Scanner(morphings, masses, given.estimator)
+        scanner = find_peaks(scanner) if unblind else scanner
+        recorders, checks = _test_hypotheses(scanner)
+        scans = {scope: _summary(scanner, scope, own, checks) for scope, own in recorders.items()}
         whole, specs = scans.pop(""), recorders[""].specs
-        if whole.best:
-            _warn_of_distortion(
-                whole.best, specs[whole.best.mass], setup.shared.checks.background_fit
-            )
-        published = publish(setup.title, specs)
-    patches = [patch_name(mass) if mass in specs else None for mass in masses.tolist()]
+        for name, check in whole.failed_checks.items():
+            warn(f"the {name} check FAILED. {check.summary}")
+        published = publish(setup.title, dict(specs.items()))
+    narrowest = (Hypothesis(mass, scanner.widths[0]) for mass in masses.tolist())
+    patches = [patch_name(*at) if at in specs else None for at in narrowest]
     about = About.of(setup, blind=not unblind)
     return ScanOutcome(
         SearchResults(about, masses.tolist(), patches, whole, scans, messages), *published, setup
@@ -75,34 +72,21 @@ def _prepared(inputs: Inputs) -> Morphing:
         return Morphing(inputs)
 
 
-def _test_masses(
-    morphings: Sequence[Morphing], masses: Array, given: Given
-) -> tuple[dict[str, Recorder], dict[str, list[BlockSummary]]]:
-    """The whole scan under the name "", and each named channel's own."""
-    for morphing in morphings:
-        with naming(morphing.inputs.name):
-            morphing.warn_of_scaling(masses)
-    names, inputs = [m.inputs.name for m in morphings], morphings[0].inputs
-    parts = {name: slice(k, k + 1) for k, name in enumerate(names)} | {"": slice(None)}
-    recorders = {name: Recorder() for name in parts}
-    summaries: dict[str, list[BlockSummary]] = {name: [] for name in names}
-    groups = np.array_split(masses, min(inputs.config.search.blocks, len(masses)))
-    for number, group in enumerate(groups):
-        blocks = [train_block(morphing, group, given.estimator) for morphing in morphings]
-        for block in blocks:
-            summaries[block.channel.name].append(block.summary)
-        for mass in group.tolist():
-            progress("Scanning", len(recorders[""].yields), len(masses))
-            channels = [block.at(mass) for block in blocks]
-            for name, part in parts.items():
-                with naming(name):
-                    recorders[name].test(channels[part], mass)
-        if inputs.data is not None and number == len(groups) // 2:
-            log.info("Running toys for the global significance")
-            for name, part in parts.items():
-                recorders[name].trials = trials_of(blocks[part], masses)
-    progress("Scanning", len(masses), len(masses))
-    return recorders, summaries
+def _test_hypotheses(scanner: Scanner) -> tuple[dict[str, Recorder], _AllChecks]:
+    """The whole scan under the name "", each named channel's own, and the checks of each."""
+    scopes = dict.fromkeys([*(morphing.inputs.name for morphing in scanner.morphings), ""])
+    recorders, checks = {scope: Recorder(scanner, scope) for scope in scopes}, {}
+    of_peaks = {peak: own_checks(scanner, peak) for peak in scanner.peaks}
+    for done, at in enumerate(scanner.hypotheses):
+        progress("Scanning", done, len(scanner.hypotheses))
+        channels = scanner.channels(at)
+        for scope, recorder in recorders.items():
+            with naming(scope):
+                recorder.test(at, [channel for channel in channels if scope in ("", channel.name)])
+        peak = scanner.own_peak(at.mass)
+        checks[at] = of_peaks[peak] if peak else checks_at(scanner, at, channels)
+    progress("Scanning", len(scanner.hypotheses), len(scanner.hypotheses))
+    return recorders, checks
 
 
 def _data_used(inputs: Inputs, block: BlockSummary) -> str:
@@ -110,37 +94,30 @@ def _data_used(inputs: Inputs, block: BlockSummary) -> str:
     region = f"the data outside {window[0]:g} to {window[1]:g}" if window else "all the data"
     text = f"The expected curves rest on a smooth background fitted to {region}. "
     if block.excluded is None:
-        return text + "The weight was not trained on the data."
+        return text.rstrip() + " The weight was not trained on the data." * (
+            inputs.config.weight.method != "none"
+        )
     return text + f"The weight was trained on {region}, less the masses that it tests."
 
 
-def _summary(
-    name: str,
-    recorder: Recorder,
-    morphings: Sequence[Morphing],
-    blocks: dict[str, list[BlockSummary]],
-) -> Scan:
-    own = [morphing for morphing in morphings if name in ("", morphing.inputs.name)]
-    used = {m.inputs.name: _data_used(m.inputs, blocks[m.inputs.name][0]) for m in own}
+def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllChecks) -> Scan:
+    own = {k: m for k, m in enumerate(scanner.morphings) if scope in ("", m.inputs.name)}
+    used = {
+        m.inputs.name: _data_used(m.inputs, scanner.blocks[0][k].summary) for k, m in own.items()
+    }
     alike = len(set(used.values())) == 1
     text = " ".join(set(used.values()) if alike else (f"In {c}: {t}" for c, t in used.items()))
-    with naming(name):
-        methods = recorder.curves()
-    simulated = np.unique(np.concatenate([morphing.masses for morphing in own]))
+    with naming(scope):
+        curves = recorder.curves()
+    methods = curves[scanner.widths[0]]
     return Scan(
-        methods[CONTINUOUS].best, text, recorder.yields, simulated, blocks.get(name, []), methods
+        best=methods[scanner.main].best,
+        peaks=[] if scope else [excess_of(scanner, peak) for peak in scanner.peaks],
+        checks=over_the_scan(checks, scope),
+        data_used=text,
+        expected_yield=list(recorder.yields.values()),
+        simulated_masses=np.unique(np.concatenate([morphing.masses for morphing in own.values()])),
+        blocks=[b.summary for row in scanner.blocks for b in row if b.channel.name == scope],
+        methods=methods,
+        widths=[WidthScan(*item) for item in curves.items() if scanner.widths != [0]],
     )
-
-
-def _warn_of_distortion(best: Excess, spec: Spec, threshold: float) -> None:
-    """Each fit has one peak and a smooth function, which bends to whatever else is there."""
-    if best.global_significance > _DISTORTING:
-        warn(
-            f"the fits at other masses take the peak at {best.mass:.4g} for background, which "
-            "biases their p-values and limits. To scan them, narrow mass.range to leave it out"
-        )
-    if (p := goodness_of_fit(Kernel(spec), spec.observed)) < threshold:
-        warn(
-            f"even with a peak at {best.mass:.4g} the fit is poor (p = {p:.1g}), so an excess "
-            "may be the background function's fault. Raise background.order, or narrow mass.range"
-        )

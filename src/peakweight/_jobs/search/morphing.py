@@ -13,6 +13,7 @@ from ..._core.scored import Scored, peak_of_events
 from ..._core.signal import Signal
 from ..._events.table import Events, concatenate
 from ..._spectra.lineshapes import Peak
+from .rebinning import FineSignal, MovedSignal
 
 
 def _stacked(parts: Sequence[Scored]) -> Scored:
@@ -52,6 +53,10 @@ class Morphing:
     def resolution(self, mass: float) -> float:
         return self._follow(self._widths, mass)
 
+    def extent(self, mass: float, natural: float) -> float:
+        """The resolution, with half of a `natural` width that is relative to the mass."""
+        return self.resolution(mass) + natural * mass / 2
+
     def _shares(self, mass: float) -> dict[int, float]:
         shares = (np.interp(mass, self.masses, row) for row in np.eye(len(self.masses)))
         return {index: float(share) for index, share in enumerate(shares) if share > 0}
@@ -62,7 +67,7 @@ class Morphing:
             self._follow(self._medians, mass) + (masses - self._medians[index]) * stretch
         )
 
-    def peak(self, mass: float) -> Peak | None:
+    def peak(self, mass: float, natural: float = 0.0) -> Peak | None:
         """The nearest mass's formula, if it has one, moved here. It does not float in a scan."""
         index = int(np.argmin(np.abs(self.masses - mass)))
         if (peak := self._points[index].peak) is None:
@@ -73,7 +78,7 @@ class Morphing:
             peak,
             mass=float(centre),
             width=peak.width * stretch,
-            gamma=peak.gamma * stretch,
+            gamma=peak.gamma * stretch + natural * mass,
             floating=(),
         )
 
@@ -111,4 +116,16 @@ class Morphing:
         events = sum(share * scored[index].events for index, share in shares.items())
         return Signal(
             events, mixed([signal.nominal for signal in scored]), variations, self.peak(mass)
+        )
+
+    def fine(self, scored: Sequence[Signal]) -> list[FineSignal]:
+        return list(map(FineSignal, scored, self._medians, self._widths))
+
+    def moved(self, mass: float, natural: float, fine: Sequence[FineSignal]) -> MovedSignal:
+        """As `at`, but quickly, and with a `natural` width relative to the mass."""
+        parts = tuple((fine[index], share) for index, share in self._shares(mass).items())
+        events = sum(share * own.signal.events for own, share in parts)
+        shape = self._follow(self._medians, mass), self.resolution(mass), natural * mass
+        return MovedSignal(
+            events, parts[0][0].signal.nominal, {}, self.peak(mass, natural), parts, *shape
         )

@@ -1,66 +1,102 @@
-"""Background-only scans, for the global significance."""
+"""The look-elsewhere effect of a scan, and the significance of an excess in it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
 
 import numpy as np
+from scipy import special
 
-from ..._base import Array
-from ..._core.ensemble import background_pool, cell_count, readout
+from ..._base import Array, FitError
+from ..._core.channel import expected_yield
+from ..._core.ensemble import weighted_background
+from ..._core.method import CONTINUOUS
 from ..._inference.batched import expectation, influence
-from ..._model.assemble import assemble
+from ..._inference.regime import events_are_few
 from ..._model.kernel import Kernel
-from ..._toys.elsewhere import Trials, unskewed
-from ..._toys.generators import Fast
-from ..._toys.population import side_by_side
-from .blocks import Block
+from ..._model.spec import Spec
+from ..._results.search import Excess
+from ..._toys.discovery import counted_significance
+from ..._toys.elsewhere import Trials
+from ..._toys.tails import calibrate
+from .scanner import Hypothesis, Scanner
 
-_TOYS_AT_ONCE = 1000
+_CALIBRATED_RANGE = (0.2, 30.0)
 
 
-def trials_of(blocks: Sequence[Block], masses: Array) -> dict[str, Trials]:
-    """With one block's weight in each channel, and each fit taken as linear in the data."""
-    channels = [block.channel for block in blocks]
-    config, names = channels[0].config, list(channels[0].methods)
-    slopes: dict[str, list[Array]] = {name: [] for name in names}
-    skews: dict[str, list[float]] = {name: [] for name in names}
-    specs = {}
-    for mass in masses:
-        signals = [block.morphing.at(mass, block.signals) for block in blocks]
-        for name in names:
-            specs[name] = assemble(
-                region
-                for channel, signal in zip(channels, signals, strict=True)
-                for region in channel.modeller.regions(channel.methods[name], signal, bare=True)
-            )
-            kernel = Kernel(specs[name])
-            a, variance = influence(kernel, 0.0), expectation(kernel, 0.0)[1]
-            slopes[name].append(a)
-            skews[name].append(a**3 @ (kernel.scale * variance) / (a**2 @ variance) ** 1.5)
-    readouts = {name: readout(channels, name, spec) for name, spec in specs.items()}
-    pool = side_by_side([background_pool(c, c.background.strata) for c in channels])
-    generate, rng = (
-        Fast(pool.population(cell_count(channels))),
-        np.random.default_rng([config.seed, 0x1EE]),
+def _direction(spec: Spec) -> dict[tuple[str, float], float]:
+    """The unit vector along which independent noise in the bins moves this fit's Z."""
+    kernel = Kernel(spec)
+    along = influence(kernel, 0.0) * np.sqrt(expectation(kernel, 0.0)[1].clip(0))
+    regions = ((r.name, r.weighting.edges) for r in spec.in_order if r.weighting)
+    bins = [
+        (name, edge) for name, edges in regions if edges is not None for edge in edges[:-1].tolist()
+    ]
+    return dict(zip(bins, (along / np.linalg.norm(along)).tolist(), strict=True))
+
+
+def trials_of(scanner: Scanner, method: str, scope: str = "") -> Trials:
+    """Background-only scans, in which each Z is a unit Gaussian with its fit's correlations."""
+    fits, columns = scanner.fits(method, scope), dict[tuple[str, float], int]()
+    rows = {at: _direction(fit.spec) for at, fit in fits.items()}
+    for key in (key for row in rows.values() for key in row):
+        columns.setdefault(key, len(columns))
+    matrix = np.zeros((len(rows), len(columns)))
+    for into, row in zip(matrix, rows.values(), strict=True):
+        into[[columns[key] for key in row]] = list(row.values())
+    left, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
+    rng = np.random.default_rng([scanner.morphings[0].inputs.config.seed, 0x1EE])
+    factor: Array = (left * sizes)[:, sizes > 1e-3]
+    widths = np.array([at.width for at in rows])
+    parts = []
+    for done in range(0, scanner.settings.toys, 5000):
+        z = factor @ rng.standard_normal((factor.shape[1], min(5000, scanner.settings.toys - done)))
+        parts.append(Trials.of(*(z[widths == width] for width in np.unique(widths))))
+    return Trials.of_batches(parts)
+
+
+def _calibrated(scanner: Scanner, at: Hypothesis, method: str, scope: str) -> float | None:
+    (spec, (_, _, z)), channels = scanner.fit(at, method, scope), scanner.channels(at, scope)
+    kernel, seed = Kernel(spec), channels[0].config.seed
+    with contextlib.suppress(FitError):
+        if not _CALIBRATED_RANGE[0] <= z <= _CALIBRATED_RANGE[1]:
+            return None
+        if method == CONTINUOUS and not events_are_few(kernel, spec.observed):
+            return calibrate(
+                weighted_background(channels), kernel, z, seed, quick=True
+            ).significance
+        return counted_significance(spec, z, seed).significance
+    return None
+
+
+def excess_at(
+    scanner: Scanner,
+    at: Hypothesis,
+    method: str,
+    scope: str,
+    trials: Trials,
+    *,
+    by_toys: bool = True,
+) -> Excess:
+    """The global significance rests on the lower of the asymptotic and the calibrated local one."""
+    spec, (mu, error, z) = scanner.fit(at, method, scope)
+    events = expected_yield(scanner.channels(at, scope))
+    calibrated = _calibrated(scanner, at, method, scope) if by_toys else None
+    local = z
+    if calibrated is not None:
+        z = min(z, calibrated)
+        local = calibrated if events_are_few(Kernel(spec), spec.observed) else local
+    log_p = trials.log_p_value(z)
+    return Excess(
+        mass=at.mass,
+        width=at.width,
+        local_significance=max(local, 0.0),
+        calibrated_significance=calibrated,
+        global_significance=max(float(-special.ndtri_exp(log_p)), 0.0),
+        global_p_value=np.exp(log_p),
+        global_p_value_upcrossings=np.exp(trials.log_formula(z)),
+        global_p_value_counted=trials.counted(z),
+        upcrossings=trials.upcrossings,
+        n_signal=mu * events,
+        n_signal_error=error * events,
     )
-    fits: dict[str, list[Array]] = {name: [] for name in names}
-    for done in range(0, config.search.toys, _TOYS_AT_ONCE):
-        draw = generate(rng, min(_TOYS_AT_ONCE, config.search.toys - done))
-        for name in names:
-            fits[name].append(np.array(slopes[name]) @ readouts[name].spectrum(draw))
-    found = {}
-    for name, spec in specs.items():
-        truth = {
-            region: np.transpose(spectrum)
-            for c in channels
-            for region, spectrum in zip(
-                c.modeller.region_names(c.methods[name]),
-                c.background.strata.spectra(c.methods[name]),
-                strict=True,
-            )
-        }
-        (mean, variance), a = spec.stacked(truth).T, np.array(slopes[name])
-        z = (np.hstack(fits[name]) - (a @ mean)[:, None]) / np.sqrt(a**2 @ variance)[:, None]
-        found[name] = Trials.of(unskewed(z, np.array(skews[name])[:, None]))
-    return found

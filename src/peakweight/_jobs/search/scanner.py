@@ -1,0 +1,134 @@
+"""Every hypothesis of a scan, with some peaks taken as known. Each is fitted once, when asked."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base import Array, FitError, naming, progress
+from ..._core.channel import Channel, workspace
+from ..._core.components import Part
+from ..._core.method import main_of
+from ..._inference.batched import Signed
+from ..._inference.envelope import estimate
+from ..._model.spec import Spec
+from .blocks import Block, train_block
+from .morphing import Morphing
+
+# Within this many resolutions, a hypothesis is a found peak itself and not a neighbour of it.
+OWN = 1.5
+
+
+class Hypothesis(NamedTuple):
+    """`width` is the natural one, relative to the mass."""
+
+    mass: float
+    width: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Found:
+    """An excess: where it was found, its fitted mass, and its component in each channel."""
+
+    at: Hypothesis
+    mass: float
+    parts: Sequence[Part]
+    too_wide: bool
+
+
+class Fitted(NamedTuple):
+    spec: Spec
+    result: Signed
+
+
+class Scanner:
+    """A `scope` is a channel's name, or "" for all together. With `weights_of`, another scanner's
+    weights are kept, although its blocks trained on these `peaks`."""
+
+    def __init__(
+        self,
+        morphings: Sequence[Morphing],
+        masses: Array,
+        estimator: Any,
+        peaks: Sequence[Found] = (),
+        weights_of: Scanner | None = None,
+    ) -> None:
+        self.morphings, self.masses, self.peaks, self._estimator = (
+            morphings,
+            masses,
+            list(peaks),
+            estimator,
+        )
+        self.settings = morphings[0].inputs.config.search
+        self.trained_without: list[Found] = weights_of.trained_without if weights_of else self.peaks
+        self.widths = sorted(set(self.settings.widths))
+        self.hypotheses = [Hypothesis(m, w) for w in self.widths for m in masses.tolist()]
+        groups = np.array_split(masses, min(self.settings.blocks, len(masses)))
+        self._starts, self.blocks = [group[0] for group in groups[1:]], list[list[Block]]()
+        for number, group in enumerate(groups):
+            progress("Preparing the masses", number, len(groups))
+            row = []
+            for k, morphing in enumerate(morphings):
+                parts = [*morphing.inputs.parts, *(peak.parts[k] for peak in peaks)]
+                inputs = dataclasses.replace(morphing.inputs, parts=parts)
+                learned = weights_of.blocks[number][k].channel.learned if weights_of else None
+                row.append(train_block(morphing, inputs, group, estimator, learned))
+            self.blocks.append(row)
+        progress("Preparing the masses", len(groups), len(groups))
+        self.methods = list(self.blocks[0][0].channel.methods)
+        self.main, self.blind = main_of(self.methods), morphings[0].inputs.data is None
+        self._fits: dict[tuple[Hypothesis, str, str], Fitted | FitError] = {}
+
+    def with_peaks(self, peaks: Sequence[Found], *, retrain: bool = False) -> Scanner:
+        return Scanner(
+            self.morphings, self.masses, self._estimator, peaks, None if retrain else self
+        )
+
+    def distance(self, mass: float, peak: Found) -> float:
+        """In the sharpest channel's resolutions, widened by the peak's natural width."""
+        return abs(mass - peak.mass) / min(m.extent(*peak.at) for m in self.morphings)
+
+    def own_peak(self, mass: float) -> Found | None:
+        nearest = min(self.peaks, key=lambda peak: self.distance(mass, peak), default=None)
+        return (
+            nearest
+            if nearest and (self.distance(mass, nearest) < OWN or mass == nearest.at.mass)
+            else None
+        )
+
+    def channels(self, at: Hypothesis, scope: str = "") -> list[Channel]:
+        peak, row = (
+            self.own_peak(at.mass),
+            self.blocks[np.searchsorted(self._starts, at.mass, "right")],
+        )
+        without = peak.parts[0].name if peak else None
+        return [block.at(*at, without) for block in row if scope in ("", block.channel.name)]
+
+    def fit(
+        self, at: Hypothesis, method: str, scope: str = "", channels: Sequence[Channel] = ()
+    ) -> Fitted:
+        """Of the data, or FitError. `channels` are the hypothesis's, if at hand."""
+        if (key := (at, method, scope)) not in self._fits:
+            try:
+                with naming(scope):
+                    spec = workspace(channels or self.channels(at, scope), method, observed=True)
+                    self._fits[key] = Fitted(spec, estimate(spec, spec.observed))
+            except FitError as error:
+                self._fits[key] = error
+        if isinstance(found := self._fits[key], FitError):
+            raise found
+        return found
+
+    def fits(self, method: str, scope: str = "") -> dict[Hypothesis, Fitted]:
+        """Those that converge."""
+        found = {}
+        for done, at in enumerate(self.hypotheses):
+            if (at, method, scope) not in self._fits:
+                progress("Looking for peaks", done, len(self.hypotheses))
+            with contextlib.suppress(FitError):
+                found[at] = self.fit(at, method, scope)
+        return found
