@@ -1,57 +1,63 @@
-"""Whole scans of many samples: the global p-value's uniformity, coverage, and a scan's cost."""
-
-import tempfile
-from pathlib import Path
+"""Whole searches of synthetic samples, each learning its own weights: false claims and coverage."""
 
 import numpy as np
-import yaml
-from common import config, samples, show, timed
+from common import config, samples, show
 from joblib import Parallel, delayed
 from scipy import stats
 
 import peakweight as pw
-from peakweight._base import collect_warnings
-from peakweight._jobs.start.demo import write_demo
 
-MASS, INJECTED = {"expression": "mass", "range": [70, 110], "bins": 40}, 120
-
-
-def scan(seed, injected, **search):
-    settings = config(mass=MASS, search={"categories": 4, **search}, seed=seed)
-    with collect_warnings():
-        return pw.search(settings, unblind=True, **samples(seed, 30_000, injected, 8000)).results[
-            "methods"
-        ]
+OPEN = {key: value for key, value in config()["mass"].items() if key != "window"}
+SEARCHES, LIMITS, CLAIM = 200, 150, 1.5
+# Background events for each signal, so that the signal is about what can just be excluded.
+BACKGROUNDS = {3: 30, 30: 3000, 300: 100_000}
 
 
-def repeat(trials, injected, **search):
-    return Parallel(-1)(delayed(scan)(seed, injected, **search) for seed in range(trials))
+def search(tables, events=60, **scan):
+    settings = config(
+        mass=OPEN,
+        signal={"expected_yield": events, "nominal_mass": 91.2},
+        weight={"variables": ["x1", "x2", "x3"]},
+        compare={"optimised": []},
+        search={"categories": 2, "toys": 2000, **scan},
+    )
+    return pw.search(settings, unblind=True, **tables).results
+
+
+def of_background(seed):
+    """With a low threshold for a claim, so that 200 searches can measure its rate."""
+    found = search(samples(seed, 8000, 0, 4000), range=[76, 104], step=2, blocks=2, claim=CLAIM)
+    failed = any(check["passed"] is False for check in found["checks"].values())
+    p = [method["best"]["global_p_value"] for method in found["methods"].values()]
+    return [*p, bool(found["peaks"]), failed, found["best"]["global_significance"] > 3]
+
+
+def covers(events, seed):
+    found = search(
+        samples(seed, BACKGROUNDS[events], events, 4000), events, masses=[91.2], claim=30
+    )
+    return [method["observed_limit"][0] >= events for method in found["methods"].values()]
+
+
+def repeat(count, function, *arguments):
+    return np.array(Parallel(-1)(delayed(function)(*arguments, seed) for seed in range(count)))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        settings = yaml.safe_load((path := write_demo(folder)).read_text())
-        settings |= {"cache": False, "search": {"masses": np.linspace(106, 172, 60).tolist()}}
-        path.write_text(yaml.safe_dump(settings))
-        run, search = (
-            timed(job, path, Path(folder, job.__name__), unblind=True)[0]
-            for job in (pw.run, pw.search)
-        )
-    print(
-        f"The demo: run {run:.0f} s, a scan of 60 masses {search:.0f} s, ratio {search / run:.1f}\n"
-    )
-    null, true = (
-        repeat(300, 0, step=1.5, blocks=4, toys=1000),
-        repeat(1200, INJECTED, masses=[91.2], toys=200),
-    )
-    rows = []
-    for name in null[0]:
-        p = np.array([methods[name]["best"]["global_p_value"] for methods in null])
-        covered = np.mean([methods[name]["observed_limit"][0] > INJECTED for methods in true])
-        rows.append(
-            [name, np.mean(p < 0.05), np.mean(p < 0.5), stats.kstest(p, "uniform").pvalue, covered]
-        )
-    show(
-        rows,
-        ["method", "global p < 0.05", "global p < 0.5", "KS p of uniformity", "95% limit covers"],
-    )
+    names, found = ["unweighted", "2 categories", "continuous"], repeat(SEARCHES, of_background)
+    rows = [
+        [
+            name,
+            f"{np.mean(p < 0.05):.1%}",
+            f"{np.mean(p < 0.5):.1%}",
+            stats.kstest(p, "uniform").pvalue,
+        ]
+        for name, p in zip(names, found.T, strict=False)
+    ]
+    show(rows, ["method", "global p < 0.05", "p < 0.5", "KS p-value"], ".2f")
+    claims, failures, strong = found[:, 3:].sum(axis=0)
+    print(f"Of {SEARCHES}: {claims:.0f} claim a peak at {CLAIM} sigma global", end=" ")
+    print(f"({SEARCHES * stats.norm.sf(CLAIM):.1f} allowed), {strong:.0f} pass 3 sigma,", end=" ")
+    print(f"and {failures:.0f} fail a check.\n", flush=True)
+    rows = [[n, *(f"{c:.1%}" for c in repeat(LIMITS, covers, n).mean(axis=0))] for n in BACKGROUNDS]
+    show(rows, [f"signal events, {LIMITS} samples", *names])

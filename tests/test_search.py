@@ -212,7 +212,7 @@ def test_a_carved_peak_is_not_claimed_and_shows_while_blind():
 def test_a_wide_peak_is_found_at_its_width_and_each_width_has_a_limit(tmp_path):
     given, rng = with_peaks(5), np.random.default_rng(6)
     wide = events(rng, 1500, True).assign(
-        m=lambda e: e.m + stats.cauchy.rvs(0, 0.06 * 91.2 / 2, 1500, rng)
+        m=lambda e: e.m + stats.cauchy.rvs(0, 0.06 * 91.2 / 2, 1500, random_state=rng)
     )
     given["data"] = pd.concat([given["data"], wide])
     scan = SCAN | {"range": [80, 101], "step": 1.6, "widths": [0, 0.06]}

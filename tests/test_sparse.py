@@ -10,7 +10,8 @@ from support import EDGES, ROOT, config, events, quietly, run, samples
 import peakweight as pw
 from peakweight._base import FitError
 from peakweight._jobs.run import comparison
-from peakweight._spectra.background import Smooth, fit_background, sideband_bins
+from peakweight._spectra.background import fit_background, sideband_bins
+from peakweight._spectra.families import Smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
 
@@ -132,3 +133,19 @@ def test_a_slice_of_the_sweep(seed, monkeypatch):
     assert "died" not in found, found["died"]
     for fit in found["methods"].values():
         assert abs(fit["pull"]) < 4 and fit["limit"] >= 3
+
+
+def test_a_large_peak_with_a_small_simulation_has_unit_pulls():
+    edges, pulls = np.linspace(100, 160, 61), []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        data = np.r_[rng.uniform(100, 160, 200_000), rng.normal(125, 2, rng.poisson(30_000))]
+        moments = [pw.Moments(edges).fill(m) for m in (data, rng.normal(125, 2, 150))]
+        with quietly():
+            made = pw.build_workspace(
+                *moments, expected_yield=30_000, window=(115, 135), unblind=True
+            )
+            fit = pw.fit(made)
+        pulls.append((fit.mu - 1) / fit.mu_error)
+    assert abs(np.mean(pulls)) < 3 / 40**0.5
+    assert np.std(pulls) == pytest.approx(1, abs=3 / 80**0.5)

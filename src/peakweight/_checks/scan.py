@@ -127,7 +127,7 @@ def spurious_signal(
         value,
         threshold,
         finding,
-        "The function does not follow the background: raise background.order, or set search.fit_range.",
+        "The function misfits: raise background.order, or set search.fit_range.",
     )
 
 

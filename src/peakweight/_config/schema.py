@@ -441,7 +441,7 @@ class Config(Section):
         taken = {"mu", "kappa_S", "t2", "spurious_signal"}
         for entry in self.systematics:
             reserved = entry.name in taken or entry.name.startswith(
-                ("background_", "signal_template_noise", "peak_mass", "peak_width")
+                ("background_", "signal_template_", "peak_mass", "peak_width")
             )
             if reserved and entry.type != "kappa":
                 raise ValueError(f"systematics: the name '{entry.name}' is already in use")

@@ -151,9 +151,11 @@ class Channel:
         return [observing(*pair) for pair in zip(regions, self.data[name], strict=True)]
 
 
-def workspace(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:
+def workspace(
+    channels: Sequence[Channel], method: str, *, observed: bool, roughly: bool = False
+) -> Spec:
     """Anchored at the fit to the data, or else at the sidebands, with Asimov data."""
-    return anchored(unfitted(channels, method, observed=observed))
+    return anchored(unfitted(channels, method, observed=observed), roughly=roughly)
 
 
 def unfitted(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:

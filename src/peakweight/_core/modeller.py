@@ -10,12 +10,12 @@ import numpy as np
 from .._base import Array
 from .._config import schema
 from .._model import assemble
-from .._model.spec import KAPPA, NOISE, SHIFTED_POISSON, HistoSys, Modifier, Region
+from .._model.spec import KAPPA, SHIFTED_POISSON, HistoSys, Modifier, Region
 from .._spectra.background import Background
 from .._spectra.families import NONE
 from .._spectra.lineshapes import Peak, analytic, moved, shares, stretches
 from .._spectra.moments import Moments, Templates, kappa_shifts
-from .._spectra.noise import Smoother, is_noisy, noise_direction
+from .._spectra.noise import NOISE, Smoother, is_noisy, noise_direction, noise_variations
 from .._spectra.peaks import smoothed
 from .background import BackgroundModel
 from .component_samples import component_samples
@@ -117,8 +117,16 @@ class Modeller:
         worth = [t.t1.sum() / b.whole.mean.sum() for t, b in zip(nominal, backgrounds, strict=True)]
         found = self._kappa(method, moments, np.clip(worth, 0, None))
         entries = self.config.systematics
-        if smoother and all(entry.type != "mc_stat" for entry in entries):
-            entries = [*entries, schema.Systematic(name=NOISE, type="mc_stat")]
+        variances = _variances(nominal, backgrounds, signal)
+        if smoother:
+            named = next((entry.name for entry in entries if entry.type == "mc_stat"), NOISE)
+            entries = [entry for entry in entries if entry.name != named]
+            for name, ups in noise_variations(
+                nominal, variances, self.edges, signal.events
+            ).items():
+                own = self._own(named if name == NOISE else name)
+                for modifiers, template, moved_up in zip(found, nominal, ups, strict=True):
+                    modifiers += assemble.variation(own, template, moved_up, None, signal.events)
         for entry in entries:
             name = entry.name
             sides: list[Sequence[Templates | None]] = [[None] * len(nominal)] * 2
@@ -128,7 +136,7 @@ class Modeller:
                     sides[k] = self._templates(varied, smoother, shapes)
             elif entry.type == "mc_stat" and not signal.peak:
                 name = self._own(name)
-                sides[0] = noise_direction(nominal, _variances(nominal, backgrounds, signal))
+                sides[0] = noise_direction(nominal, variances)
             for modifiers, template, up, down in zip(found, nominal, *sides, strict=True):
                 if up is not None:
                     modifiers += assemble.variation(name, template, up, down, signal.events)

@@ -19,7 +19,7 @@ from .newton import fit_one
 
 _ROUNDS, _UNDAMPED = 40, 8
 # How far a background still moves between rounds, in its own standard deviations.
-_STABLE, _USABLE = 1e-3, 0.3
+_STABLE, _USABLE, _ROUGH = 1e-3, 0.3, 2.0
 # A floating peak needs this many standard deviations, and stays within so many of its widths.
 _TO_PLACE_A_PEAK, _FARTHEST = 2.0, 6.0
 _TO_TELL_A_VARIANCE = 30.0  # effective events
@@ -81,6 +81,10 @@ def _absorbed(sample: Sample, fitted: Mapping[str, float], pace: float) -> tuple
 def _fitted_over_nominal(
     spec: Spec, region: Region, sample: Sample, fitted: Mapping[str, float]
 ) -> Array:
+    if all(isinstance(m, NormFactor) or kind_of(m.name) for m in sample.modifiers):
+        return np.full(
+            len(sample.mean), np.prod([fitted[m.name] for m in sample.of_type(NormFactor)])
+        )
     alone = Kernel(
         Spec((dataclasses.replace(region, samples=(_lean(sample),)),), spec.measurements)
     )
@@ -172,11 +176,13 @@ def _with_own_second_moment(region: Region, poi: str, mu: float) -> Region:
     for k, sample in enumerate(samples):
         if sample.lineshape and sample.events is None and region.q is not None:
             rates = [
-                (mu if s.has(poi) else s.anchor) * np.array([s.mean, s.variance]) for s in samples
+                (max(mu, 0.0) if s.has(poi) else s.anchor) * np.array([s.mean, s.variance])
+                for s in samples
             ]
             (mean, variance), own = np.sum(rates, axis=0), rates[k][1]
-            share = own / variance.clip(1e-300)
-            if share @ (share * mean**2 / variance.clip(1e-300)) > _TO_TELL_A_VARIANCE:
+            variance = variance.clip(1e-12 * variance.max())
+            share = (own / variance).clip(0, 1)
+            if share @ (share * mean**2 / variance) > _TO_TELL_A_VARIANCE:
                 unit = variance.sum() / mean.sum()  # y's own fluctuation says nothing of the ratio
                 factor = 1 + share @ (region.q - variance - unit * (region.y - mean)) / (
                     share @ own
@@ -187,7 +193,7 @@ def _with_own_second_moment(region: Region, poi: str, mu: float) -> Region:
     return dataclasses.replace(region, samples=tuple(samples))
 
 
-def _settled(spec: Spec) -> Spec:
+def _settled(spec: Spec, stable: float) -> Spec:
     for done in range(_ROUNDS):
         fitted, error = _best_fit(spec)
         if all(region.is_asimov for region in spec.regions):
@@ -204,10 +210,10 @@ def _settled(spec: Spec) -> Spec:
                 change, *(10 * abs(s) / r[0][1] for s, r in zip(steps.values(), reach, strict=True))
             )
             spec = stepped(spec, steps)
-        if change < _STABLE:
+        if change < stable:
             break
     else:
-        if change > _USABLE:
+        if change > max(_USABLE, stable):
             if any(map(parameters_of, spec.samples)):
                 raise FitError("a floating peak does not settle")
             warn(
@@ -217,14 +223,14 @@ def _settled(spec: Spec) -> Spec:
     return _with_room(spec, fitted[spec.measurement.poi], error)
 
 
-def _with_best_function(spec: Spec) -> Spec:
-    spec = _settled(spec)
+def _with_best_function(spec: Spec, stable: float) -> Spec:
+    spec = _settled(spec, stable)
     for _ in range(3 if spec.has_envelope and not spec.is_blind else 0):
         best = Profiler(_batchable(spec), spec.observed).best.name
         chosen = next(member.spec for member in members_of(spec) if member.name == best)
         if all(a.function == b.function for a, b in zip(spec.samples, chosen.samples, strict=True)):
             break
-        spec = _settled(_anchored_at_itself(chosen))
+        spec = _settled(_anchored_at_itself(chosen), stable)
     return spec
 
 
@@ -256,22 +262,27 @@ def _is_lost(spec: Spec, sample: Sample) -> bool:
     )
 
 
-def anchored(spec: Spec) -> Spec:
+def anchored(spec: Spec, *, roughly: bool = False) -> Spec:
     """Refit and re-anchor until stable, with the best of an envelope's functions, and with each
-    floating peak at its fit. One that the data cannot place is held as given, with a warning."""
+    floating peak at its fit. One that the data cannot place is held as given, with a warning.
+
+    `roughly` is for a scan: it stops once a round moves the anchor by under two of its errors.
+    """
+    stable = _ROUGH if roughly else _STABLE
     for held in (lambda sample: False, lambda sample: sample.has(spec.measurement.poi)):
         trial = held_as_given(spec, held)
         if not any(map(parameters_of, trial.samples)):
-            return _with_best_function(trial)
+            return _with_best_function(trial, stable)
         with contextlib.suppress(FitError):
-            found = _with_best_function(trial)
-            mu, error = (fit := _best_fit(found))[0][spec.measurement.poi], fit[1]
-            weak = signal_floats(found) and not found.is_blind and mu < _TO_PLACE_A_PEAK * error
+            found = _with_best_function(trial, stable)
+            if weak := signal_floats(found) and not found.is_blind:
+                fitted, error = _best_fit(found)
+                weak = fitted[spec.measurement.poi] < _TO_PLACE_A_PEAK * error
             if not weak and not any(_is_lost(found, s) for s in found.samples if parameters_of(s)):
                 return found
         whose = "the signal's" if signal_floats(trial) else "a component's"
         warn(f"{whose} peak is too weak for its mass and width to be fitted, so they are as given")
-    return _with_best_function(held_as_given(spec, lambda sample: True))
+    return _with_best_function(held_as_given(spec, lambda sample: True), stable)
 
 
 def as_given(spec: Spec) -> Spec:

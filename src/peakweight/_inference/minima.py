@@ -164,7 +164,7 @@ class Minimiser:
     def __call__(
         self, held: Mapping[int, float], *, minos: Sequence[str] = (), quality: bool = False
     ) -> FitResults:
-        if self._quick and self.kernel and not self.few:
+        if self._quick and self.kernel and not (self.few or minos):
             with contextlib.suppress(FitError):
                 return self.from_kernel(held, quality)
         if not self.few or (minos and not self._native):

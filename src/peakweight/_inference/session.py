@@ -226,7 +226,7 @@ class Session:
     def significance(self) -> Significance:
         poi, own = self.require_poi(), self.minimiser
         observed, given = max(self.signed_significance(), 0.0), own({poi: 1.0}).bestfit
-        asimov = Session(self.spec, asimov=True)
+        asimov = Session(self.spec, asimov=True, quick=self._quick)
         asimov.observe(self.model.expected_data(given))
         expected = max(asimov.signed_significance(), 0.0)
         stock = not (self.spec.is_native or own.few or own.bounds.widened)

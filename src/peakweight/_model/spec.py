@@ -17,7 +17,7 @@ from .._base import Array
 from .._spectra.lineshapes import Peak
 
 SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
-POI, KAPPA, NOISE = "mu", "kappa_S", "signal_template_noise"
+POI, KAPPA = "mu", "kappa_S"
 # These start the names of a floating peak's offset in mass, and of that in ln(width).
 PEAK_PARAMETERS = {"mass": "peak_mass", "width": "peak_width"}
 # These mark a plain workspace, whose bin contents are no longer events.

@@ -120,7 +120,8 @@ def claim(results: SearchResults) -> str:
         return f"Peak{'s' * (len(scan.peaks) > 1)} found at {', '.join(listed)}."
     return (
         f"No peak is claimed. The largest excess is at {scan.best.mass:.5g}, with "
-        f"{scan.best.global_significance:.2f}σ global and {scan.best.local_significance:.2f}σ local."
+        f"{scan.best.global_significance:.2f}σ global and "
+        f"{scan.best.local_significance:.2f}σ local."
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -34,8 +35,8 @@ class Peak:
 
     `floating` may hold "mass" and "width". A `double_gaussian` has a `fraction` of its events in
     the core, and the rest `ratio` times wider. A `dscb` has power-law tails of index `n_low` and
-    `n_high`, from `alpha_low` and `alpha_high` widths on. `gamma` is a natural full width, which makes a Gaussian a
-    `voigtian`.
+    `n_high`, from `alpha_low` and `alpha_high` widths on. `gamma` is a natural full width, which
+    makes a Gaussian a `voigtian`.
     """
 
     shape: str
@@ -115,7 +116,12 @@ def _areas(peak: Peak, edges: Array) -> Array:
 
 def shares(peak: Peak, edges: Array, stretch: float = 1.0) -> Array:
     """Each bin's share of the events between the outer edges, for `stretch` times the width."""
-    areas = _areas(dataclasses.replace(peak, width=peak.width * stretch), edges)
+    return _shares(peak, edges.tobytes(), stretch).copy()
+
+
+@functools.lru_cache(maxsize=2048)
+def _shares(peak: Peak, edges: bytes, stretch: float) -> Array:
+    areas = _areas(dataclasses.replace(peak, width=peak.width * stretch), np.frombuffer(edges))
     return np.asarray(np.maximum(areas / max(areas.sum(), 1e-300), 1e-30))
 
 

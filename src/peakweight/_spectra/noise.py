@@ -15,9 +15,12 @@ from scipy import special
 from .._base import Array
 from .families import fit_log_linear
 from .moments import Moments, Templates
-from .peaks import fitted_shape
+from .peaks import fitted_shape, peak_of
 
+NOISE, MODE = "signal_template_noise", "signal_template_mode"
 _TOLERATED_SHARE = 0.005
+# The chi-squared that a template's noise adds to the expected data.
+_TOLD_BY_THE_DATA = 0.5
 # Above 1, since the noise's own estimate is noisy, and too smooth does less harm than too rough.
 _CAUTION = 1.5
 
@@ -102,13 +105,54 @@ class Smoother:
         return found
 
 
-def noise_direction(templates: Sequence[Templates], variances: Sequence[Array]) -> list[Templates]:
+def _modes(templates: Sequence[Templates], edges: Array) -> Array:
+    """As (mode, bin): 1, and Hermite's polynomials for a peak's place, width, skew and tails."""
+    shape = _unit(np.sum([t.t1 for t in templates], axis=0))
+    centre, width = peak_of(edges, shape)
+    z = (((edges[1:] + edges[:-1]) / 2 - centre) / width).clip(-3, 3)
+    count = int(np.clip(np.count_nonzero(shape > 0.01) - 2, 1, 5))
+    powers = np.vander(z, count, increasing=True)
+    triangle = np.asarray(np.linalg.qr(powers * np.sqrt(shape)[:, None], mode="r"))
+    return np.asarray(np.linalg.lstsq(triangle.T, powers.T)[0])
+
+
+def noise_variations(
+    templates: Sequence[Templates], variances: Sequence[Array], edges: Array, events: float
+) -> dict[str, list[Templates]]:
+    """A small simulation's noise as parameters, each with its templates at one standard deviation.
+
+    One direction is enough while the data cannot tell the shape. Once they can, they would pin
+    that one down and be misled by the rest, so the peak's main modes get parameters too.
+    """
+    pairs = zip(templates, variances, strict=True)
+    if events**2 * sum(np.sum(t.variance / v) for t, v in pairs) < _TOLD_BY_THE_DATA:
+        return {NOISE: noise_direction(templates, variances)}
+    modes = _modes(templates, edges)
+    found = {NOISE: noise_direction(templates, variances, modes)}
+    noise, total = (
+        np.sum([t.variance for t in templates], axis=0),
+        sum(t.t1.sum() for t in templates),
+    )
+    for k, mode in enumerate(modes[1:], start=1):
+        factor = (1 + mode * np.sqrt(mode**2 @ noise) / total).clip(0.1, 1.9)
+        factors = (factor * t.t1.sum() / max(factor @ t.t1, 1e-300) for t in templates)
+        found[f"{MODE}{k}"] = [
+            Templates(t.t1 * f, t.t2 * f, t.variance)
+            for t, f in zip(templates, factors, strict=True)
+        ]
+    return found
+
+
+def noise_direction(
+    templates: Sequence[Templates], variances: Sequence[Array], modes: Array | None = None
+) -> list[Templates]:
     """The templates moved by one standard deviation of their bin-by-bin noise, along the one
-    direction that moves the yield. Each region's sum stays as it is: that part is kappa_S."""
+    direction that moves the yield. It leaves out the `modes`, and each region's sum: kappa_S."""
     shifts, total = [], 0.0
     for template, variance in zip(templates, variances, strict=True):
-        worth = template.t1 / variance
-        centred = worth - worth @ template.variance / max(template.variance.sum(), 1e-300)
+        worth, root = template.t1 / variance, np.sqrt(template.variance)
+        known = np.ones((1, len(worth))) if modes is None else modes
+        centred = worth - np.linalg.lstsq((known * root).T, worth * root)[0] @ known
         shifts.append(template.variance * centred)
         total += float(shifts[-1] @ centred)
     unit = np.sqrt(max(total, 1e-300))

@@ -18,7 +18,9 @@ from .workspace import WorkspaceLike, spec_of
 
 
 def session_of(workspace: WorkspaceLike, *, asimov: bool = False) -> Session:
-    return Session(spec_of(workspace), asimov=asimov)
+    """An ordinary workspace is left to cabinetry, so that it gives what stock tools give."""
+    spec = spec_of(workspace)
+    return Session(spec, asimov=asimov, quick=spec.is_native)
 
 
 def fit(

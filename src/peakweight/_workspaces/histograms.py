@@ -13,7 +13,7 @@ from .._inference.anchor import anchored
 from .._model import assemble
 from .._model.codec import read_modifier, write_spec
 from .._model.pdf import warn_of_negative_bins
-from .._model.spec import KAPPA, NOISE, SHIFTED_POISSON, Modifier, NormFactor, PyhfOnly, Sample
+from .._model.spec import KAPPA, SHIFTED_POISSON, Modifier, NormFactor, PyhfOnly, Sample
 from .._spectra.background import Background, sideband_bins
 from .._spectra.families import NONE, Smooth
 from .._spectra.lineshapes import (
@@ -36,7 +36,7 @@ from .._spectra.moments import (
     read_histogram,
     require_same_edges,
 )
-from .._spectra.noise import Smoother, is_noisy, noise_direction, without_gaps
+from .._spectra.noise import Smoother, is_noisy, noise_variations, without_gaps
 from .._spectra.peaks import smoothed
 from .validate import require_sound_modifiers
 from .workspace import Workspace
@@ -278,8 +278,8 @@ def build_workspace(
         lower = None if down is None else templates(down, source)
         modifiers += assemble.variation(source, nominal, templates(up, source), lower, events)
     if smoother:
-        (moved,) = noise_direction([nominal], [variance])
-        modifiers += assemble.variation(f"{NOISE}_{name}", nominal, moved, None, events)
+        for source, (moved,) in noise_variations([nominal], [variance], edges, events).items():
+            modifiers += assemble.variation(f"{source}_{name}", nominal, moved, None, events)
     kappa = assemble.lognormal(KAPPA, kappa_shifts([signal], np.ones(1), kappa_uncertainty)[0])
     samples = [assemble.signal_sample(nominal, events, 1.0, kappa + modifiers), *backgrounds]
     if peak and peak.floating:

@@ -7,11 +7,11 @@ import re
 from .._base import FitError, InputError, Json, warn
 from .._inference.anchor import anchored, is_anchored
 from .._model.codec import read_spec, write_spec
-from .._model.spec import NOISE
 from .._model.terms import NotBatchable
+from .._spectra.noise import MODE, NOISE
 
 # The names that peakweight gives to what belongs to one channel. They end in its name at the time.
-_OWN = re.compile(r"(.+?_(?:norm|shape\d+)|staterror|signal_template_noise)_.+")
+_OWN = re.compile(r"(.+?_(?:norm|shape\d+)|staterror|signal_template_(?:noise|mode\d))_.+")
 
 
 def _own_parameters(stored: Json) -> list[tuple[str, Json]]:
@@ -25,7 +25,7 @@ def _own_parameters(stored: Json) -> list[tuple[str, Json]]:
         if (match := _OWN.fullmatch(modifier["name"]))
         and (
             exported
-            or ("weighted" in channel and match[1] in ("staterror", NOISE))
+            or ("weighted" in channel and match[1].startswith(("staterror", NOISE, MODE)))
             or _is_function(sample)
         )
     ]

@@ -92,7 +92,9 @@ class Recorder:
         if not z:
             return None
         trials = trials_of(scanner, method, self._scope)
-        return excess_at(scanner, max(z, key=z.__getitem__), method, self._scope, trials)
+        at = max(z, key=z.__getitem__)
+        by_toys = method == scanner.main or points[at].significance_method == TOYS
+        return excess_at(scanner, at, method, self._scope, trials, by_toys=by_toys)
 
     def curves(self) -> dict[float, dict[str, Curves]]:
         """By width, and then by method."""

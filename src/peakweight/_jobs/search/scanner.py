@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base import Array, FitError, naming, progress
+from ..._base import Array, FitError, collect_warnings, naming, progress
 from ..._core.channel import Channel, workspace
 from ..._core.components import Part
 from ..._core.method import main_of
 from ..._inference.batched import Signed
 from ..._inference.envelope import estimate
 from ..._model.spec import Spec
+from ..._toys.elsewhere import Trials
 from .blocks import Block, train_block
 from .morphing import Morphing
 
@@ -82,6 +83,8 @@ class Scanner:
         self.methods = list(self.blocks[0][0].channel.methods)
         self.main, self.blind = main_of(self.methods), morphings[0].inputs.data is None
         self._fits: dict[tuple[Hypothesis, str, str], Fitted | FitError] = {}
+        self.trials: dict[tuple[str, str], Trials] = {}
+        self.calibrated: dict[tuple[Hypothesis, str, str], float | None] = {}
 
     def with_peaks(self, peaks: Sequence[Found], *, retrain: bool = False) -> Scanner:
         return Scanner(
@@ -114,8 +117,9 @@ class Scanner:
         """Of the data, or FitError. `channels` are the hypothesis's, if at hand."""
         if (key := (at, method, scope)) not in self._fits:
             try:
-                with naming(scope):
-                    spec = workspace(channels or self.channels(at, scope), method, observed=True)
+                with naming(scope), collect_warnings():  # of the anchor, at every mass anew
+                    own = channels or self.channels(at, scope)
+                    spec = workspace(own, method, observed=True, roughly=True)
                     self._fits[key] = Fitted(spec, estimate(spec, spec.observed))
             except FitError as error:
                 self._fits[key] = error

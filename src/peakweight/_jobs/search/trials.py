@@ -37,6 +37,8 @@ def _direction(spec: Spec) -> dict[tuple[str, float], float]:
 
 def trials_of(scanner: Scanner, method: str, scope: str = "") -> Trials:
     """Background-only scans, in which each Z is a unit Gaussian with its fit's correlations."""
+    if (method, scope) in scanner.trials:
+        return scanner.trials[method, scope]
     fits, columns = scanner.fits(method, scope), dict[tuple[str, float], int]()
     rows = {at: _direction(fit.spec) for at, fit in fits.items()}
     for key in (key for row in rows.values() for key in row):
@@ -52,7 +54,7 @@ def trials_of(scanner: Scanner, method: str, scope: str = "") -> Trials:
     for done in range(0, scanner.settings.toys, 5000):
         z = factor @ rng.standard_normal((factor.shape[1], min(5000, scanner.settings.toys - done)))
         parts.append(Trials.of(*(z[widths == width] for width in np.unique(widths))))
-    return Trials.of_batches(parts)
+    return scanner.trials.setdefault((method, scope), Trials.of_batches(parts))
 
 
 def _calibrated(scanner: Scanner, at: Hypothesis, method: str, scope: str) -> float | None:
@@ -81,7 +83,9 @@ def excess_at(
     """The global significance rests on the lower of the asymptotic and the calibrated local one."""
     spec, (mu, error, z) = scanner.fit(at, method, scope)
     events = expected_yield(scanner.channels(at, scope))
-    calibrated = _calibrated(scanner, at, method, scope) if by_toys else None
+    if by_toys and (at, method, scope) not in scanner.calibrated:
+        scanner.calibrated[at, method, scope] = _calibrated(scanner, at, method, scope)
+    calibrated = scanner.calibrated[at, method, scope] if by_toys else None
     local = z
     if calibrated is not None:
         z = min(z, calibrated)

@@ -10,7 +10,7 @@ from ..._base import FitError, collect_warnings
 from ..._checks import scan, weights
 from ..._checks.channels import severity, worst_of
 from ..._checks.verdict import Check, untested
-from ..._core.channel import Channel, workspace
+from ..._core.channel import Channel, unfitted, workspace
 from ..._core.method import UNWEIGHTED
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec
@@ -26,7 +26,7 @@ def _linear(channel: Channel, method: str, spec: Spec | None) -> scan.LinearFit:
         return scan.LinearFit(Kernel(spec), spec.observed, np.ones_like(channel.inputs.use))
     y = np.concatenate([y for y, _ in channel.background.spectra(channel.methods[method])])
     return scan.LinearFit(
-        Kernel(workspace([channel], method, observed=False)), y, channel.inputs.use
+        Kernel(unfitted([channel], method, observed=False)), y, channel.inputs.use
     )
 
 
