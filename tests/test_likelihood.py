@@ -15,7 +15,7 @@ from peakweight._spectra.moments import as_hist
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast
 from peakweight._workspaces.fits import session_of
-from peakweight._workspaces.workspace import workspace_of
+from peakweight._workspaces.workspace import spec_of, workspace_of
 
 
 def rich(**options):
@@ -196,7 +196,7 @@ def test_native_and_plain_agree_on_fluctuating_data(seed):
 
 def test_limits_agree_between_native_plain_and_the_batched_fitter():
     native = workspace(2, kappa_uncertainty=0.05)
-    observed_limit, band = Exclusion(kernel_of(native), observed(native)).limits()
+    observed_limit, band = Exclusion(spec_of(native), observed(native)).limits()
     for spec in (native, pw.to_histfactory(native)):
         limit = pw.limit(spec)
         assert [limit.observed_limit, *limit.expected_limit] == pytest.approx(
@@ -210,7 +210,7 @@ def test_limits_find_their_bracket_at_any_mu(expected_yield):
     options = {"injected": 0, "background": pw.Smooth("exppoly", 1, "fixed")}
     reference = workspace(**options)
     limit = pw.limit(workspace(expected_yield=expected_yield, **options))
-    found, band = Exclusion(kernel_of(reference), observed(reference)).limits()
+    found, band = Exclusion(spec_of(reference), observed(reference)).limits()
     assert not 0.02 < limit.expected_limit[2] < 5000
     assert [limit.observed_limit_events, *limit.expected_limit_events] == pytest.approx(
         300 * np.r_[found, band], rel=0.005
@@ -256,7 +256,7 @@ def test_minos_and_the_scan_follow_the_same_profile():
 @pytest.mark.parametrize("backend", ["numpy", "jax"])
 def test_hypotest_and_toys_on_each_backend(backend, optimizer):
     spec = workspace(injected=0, expected_yield=60, background=pw.Smooth(order=1))
-    expected = Exclusion(kernel_of(spec), observed(spec)).cls(1.0)
+    expected = Exclusion(spec_of(spec), observed(spec)).cls(1.0)
     pyhf.set_backend(backend, optimizer)
     model, data = pw.model_and_data(spec)
     bounds = model.config.suggested_bounds()
@@ -265,9 +265,11 @@ def test_hypotest_and_toys_on_each_backend(backend, optimizer):
         expected, rel=0.02
     )
     np.random.seed(4)  # noqa: NPY002 (pyhf samples from the global generator)
-    toys = pyhf.infer.hypotest(
-        1.0, data, model, par_bounds=bounds, calctype="toybased", ntoys=40, track_progress=False
+    # Not through hypotest, whose expected band pyhf 0.7 cannot compute on numpy 2.4.
+    calculator = pyhf.infer.calculators.ToyCalculator(
+        data, model, par_bounds=bounds, ntoys=40, track_progress=False
     )
+    toys = calculator.pvalues(calculator.teststatistic(1.0), *calculator.distributions(1.0))[2]
     assert float(toys) == pytest.approx(expected, abs=0.2)
 
 

@@ -15,12 +15,13 @@ _HOME = {
     "Moments": "_spectra.moments",
     "Peak": "_spectra.lineshapes",
     "PeakweightWarning": "_base",
-    "Simulated": "_workspaces.histograms",
+    "Simulated": "_workspaces.backgrounds",
     "Smooth": "_spectra.families",
     "Weight": "_weights.weight",
     "Workspace": "_workspaces.workspace",
     "bias": "_api.jobs",
     "build_workspace": "_workspaces.histograms",
+    "export": "_exports.export",
     "fit": "_workspaces.fits",
     "fit_many": "_workspaces.fits",
     "limit": "_workspaces.fits",
@@ -46,16 +47,17 @@ if TYPE_CHECKING:
     from ._base import FitError as FitError
     from ._base import InputError as InputError
     from ._base import PeakweightWarning as PeakweightWarning
+    from ._exports.export import export as export
     from ._model.pdf import Model as Model
     from ._spectra.families import Smooth as Smooth
     from ._spectra.lineshapes import Peak as Peak
     from ._spectra.moments import Moments as Moments
     from ._weights.weight import Weight as Weight
+    from ._workspaces.backgrounds import Simulated as Simulated
     from ._workspaces.fits import fit as fit
     from ._workspaces.fits import fit_many as fit_many
     from ._workspaces.fits import limit as limit
     from ._workspaces.fits import significance as significance
-    from ._workspaces.histograms import Simulated as Simulated
     from ._workspaces.histograms import build_workspace as build_workspace
     from ._workspaces.plain import to_histfactory as to_histfactory
     from ._workspaces.workspace import Workspace as Workspace

@@ -17,6 +17,7 @@ __all__ = [
     "channels",
     "closure",
     "comparison",
+    "cross_section",
     "data_mc",
     "envelope",
     "flattening",
@@ -105,6 +106,11 @@ def p0(result: SearchResult) -> Figure:
 def limits(result: SearchResult) -> Figure:
     """The continuous method's CLs limit with its bands, and the other methods' expected ones."""
     return scan_figures.limits(result._outcome)
+
+
+def cross_section(result: SearchResult) -> Figure:
+    """The limit on sigma x BR, for a signal that has a `cross_section`."""
+    return scan_figures.cross_section(result._outcome)
 
 
 def pulls(result: ToyResult) -> Figure:

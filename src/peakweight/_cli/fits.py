@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import importlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -234,22 +233,19 @@ def data_mc(
 @click.command()
 @click.argument("workspace")
 @click.option("-o", "--output", required=True, metavar="FILE", help="Where to write it.")
-def export(workspace: str, output: str) -> None:
-    """Write a workspace that stock pyhf accepts."""
+@click.option(
+    "--format",
+    type=click.Choice(["histfactory", "hs3", "combine", "onnx"]),
+    default="histfactory",
+    show_default=True,
+    help="For pyhf, RooFit or Combine. onnx is for a weight.json.",
+)
+def export(workspace: str, output: str, format: str) -> None:
+    """Write a workspace or a weight for other tools."""
     with reporting(show_warnings=True):
-        from .._base import InputError, warn
-        from .._files import write_json
-        from .._workspaces.plain import to_histfactory
-        from .._workspaces.workspace import spec_of
+        from .._exports.export import export as write
 
-        plain = to_histfactory(workspace)
-        if Path(output).exists() and Path(output).samefile(workspace):
-            raise InputError(
-                f"{output}: is the workspace itself, whose second moments would be lost"
-            )
-        write_json(output, plain)
-        if spec_of(plain).is_blind:
-            warn(f"{output} is blind: other tools will take its Asimov data for observed ones")
+        write(workspace, output, format)
 
 
 COMMANDS = [fit, significance, limit, scan, ranking, yields, data_mc, export]

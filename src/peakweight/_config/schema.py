@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -164,17 +165,65 @@ class FromPeak(Section):
         return self
 
 
-class Signal(Simulation):
-    expected_yield: Positive
+class Quantity(NamedTuple):
+    """In pb or 1/pb if it came with a `unit`, and else as it was written."""
+
+    value: float
+    unit: str
+
+
+_BARNS = {"ab": 1e-6, "fb": 1e-3, "pb": 1.0, "nb": 1e3, "ub": 1e6}
+
+
+def _quantity(pattern: str, power: int, example: str) -> Callable[[Any], Any]:
+    def read(given: Any) -> Any:
+        if isinstance(given, list | tuple):  # one that was read before
+            return given
+        match = re.fullmatch(rf"([\d.]+(?:e[-+]?\d+)?) *(?:{pattern})?", str(given).strip(), re.I)
+        unit = next(filter(None, match.groups()[1:]), "").lower() if match else ""
+        if not match or unit not in ("", *_BARNS) or not 0 < float(match[1]) < np.inf:
+            raise ValueError(f"needs a number above 0 with its unit, such as '{example}'")
+        return float(match[1]) * _BARNS.get(unit, 1.0) ** power, unit
+
+    return read
+
+
+CrossSection = Annotated[Quantity, BeforeValidator(_quantity(r"(\wb)", 1, "0.11 pb"))]
+Luminosity = Annotated[
+    Quantity, BeforeValidator(_quantity(r"1?/(\wb)|(\wb)(?:\^?-1|⁻¹)|i(\wb)", -1, "36.3 /fb"))
+]
+
+
+class Normalised(Simulation):
+    expected_yield: Positive | None = None
+    cross_section: CrossSection | None = None
+    luminosity: Luminosity | None = None
+    sum_of_weights: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.expected_yield and self.cross_section:
+            raise ValueError("give `expected_yield` or `cross_section`, not both")
+        return self
+
+
+class Signal(Normalised):
     nominal_mass: Positive | None = None
     peak: Peak | None = None
     from_peak: FromPeak | None = None
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (self.expected_yield or self.cross_section):
+            raise ValueError("expected_yield: is missing. Give it, or a `cross_section`")
+        if self.from_peak and self.cross_section:
+            raise ValueError("`from_peak` takes data, which have no `cross_section`")
+        return self
 
-class Component(Simulation):
+
+class Component(Normalised):
     name: Annotated[Text, Field(pattern=r"^\w[\w ().+-]{0,59}$")]
     peak: Peak | None = None
-    expected_yield: Positive | None = None
     normalisation: Annotated[Number, Field(ge=0, le=1)] | Literal["free"] = "free"
 
     @model_validator(mode="after")
@@ -215,6 +264,7 @@ class Weight(Section):
     pseudocount: Positive = 0.5
     classifier: Trees = Trees()
     folds: Annotated[Whole, Field(ge=1, le=20)] = 3
+    fold: Text | None = None
     reference: Literal["sidebands", "control"] = "sidebands"
     alpha: Annotated[Number, Field(ge=0, le=4)] | Literal["auto"] = 1.0
     transform: Literal["power", "log", "purity"] = "power"
@@ -248,6 +298,11 @@ class Weight(Section):
         if len(set(self.variables)) < len(self.variables):
             raise ValueError("`variables` lists a variable twice")
         return self
+
+    @property
+    def fold_number(self) -> str | None:
+        """The expression for an event's fold, unless that comes from a hash."""
+        return self.fold and f"({self.fold}) % {self.folds}"
 
     @property
     def flattens(self) -> bool:
@@ -394,6 +449,7 @@ class Config(Section):
     title: Text = "Resonance search"
     synthetic: bool = False
     mass: Mass
+    luminosity: Luminosity | None = None
     define: dict[str, Text] = Field(default={}, max_length=1000)
     triggers: Names = []
     objects: dict[str, Objects] = {}
@@ -438,6 +494,11 @@ class Config(Section):
             raise ValueError(
                 "signal: samples of one nominal_mass add, so they need the same `peak`"
             )
+        for sample in (s for s in (*self.signal, *self.background.components) if s.cross_section):
+            if (luminosity := sample.luminosity or self.luminosity) is None:
+                raise ValueError("luminosity: is missing, and a `cross_section` needs it")
+            if sample.cross_section and bool(luminosity.unit) != bool(sample.cross_section.unit):
+                raise ValueError("luminosity and cross_section: give a unit to both, or to neither")
         taken = {"mu", "kappa_S", "t2", "spurious_signal"}
         for entry in self.systematics:
             reserved = entry.name in taken or entry.name.startswith(

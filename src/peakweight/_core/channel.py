@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, InputError, collect_warnings, naming, warn
-from .._config.schema import Config
+from .._config.schema import Config, Quantity
 from .._events.scope import Scope
 from .._inference.anchor import anchored
 from .._model.assemble import assemble, observing
@@ -114,9 +114,20 @@ class Channel:
     def weight(self) -> Weight:
         config = self.config
         mass, inputs = config.data.mass or config.mass.expression, config.weight.inputs
-        used = Scope(config.define).reach([mass, *inputs, *filter(None, [config.event_id])])[1]
+        used = Scope(config.define).reach(
+            [mass, *inputs, *filter(None, [config.event_id, config.weight.fold])]
+        )[1]
         define = {name: chain[0] for name, chain in used.items()}
-        return Weight(self.learned.ratio, self.transform, inputs, mass, config.event_id, define)
+        return Weight(
+            self.learned.ratio,
+            self.transform,
+            inputs,
+            mass,
+            config.event_id,
+            define,
+            config.weight.fold,
+            config.synthetic,
+        )
 
     def weights(self, sample: Scored) -> Array:
         return self.transform(sample.score)
@@ -165,6 +176,15 @@ def unfitted(channels: Sequence[Channel], method: str, *, observed: bool) -> Spe
 
 def expected_yield(channels: Sequence[Channel]) -> float:
     return sum(channel.signal.events for channel in channels)
+
+
+def cross_section_of(points: Sequence[SignalPoint]) -> Quantity | None:
+    """The one that mu = 1 stands for, if every channel's signal has the same."""
+    first = points[0].cross_section
+    same = first and all(
+        p.cross_section and np.isclose(p.cross_section.value, first.value) for p in points
+    )
+    return first if same else None
 
 
 def signal_in_window(inputs: Inputs) -> SignalPoint:

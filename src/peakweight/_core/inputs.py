@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._base import InputError, naming, suggestion, warn
 from .._config import schema
 from .._config.load import Setup
 from .._events.collector import Cutflow, Loaded, Request
+from .._events.generated import generated_weight
 from .._events.samples import load_samples
 from .._events.table import Events, concatenate
 from .._parallel import Pool
@@ -23,6 +24,9 @@ from .components import Part, free_shapes
 from .loaded import Inputs, SignalPoint
 from .overlap import require_disjoint
 from .shaping import Resonance
+
+# Scale factors may take an efficiency a little past 1.
+_MOST_EFFICIENT = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +63,14 @@ def _has_events(request: Request) -> bool:
     return bool(source.files or request.table is not None or not formula)
 
 
+def _cross_section(sources: Sequence[schema.Signal]) -> schema.Quantity | None:
+    """Of samples that add, if each has one."""
+    given = [source.cross_section for source in sources if source.cross_section]
+    if len(given) < len(sources):
+        return None
+    return schema.Quantity(sum(own.value for own in given), "pb" * bool(given[0].unit))
+
+
 def _varied(
     nominal: Request, entry: schema.Systematic, side: list[str] | dict[str, str]
 ) -> Request:
@@ -78,6 +90,7 @@ class _Plan:
 
     def __init__(self, name: str, setup: Setup, given: Given, *, unblind: bool) -> None:
         self._name, self._unblind, self._weighted = name, unblind, setup.weighted
+        self._folder = setup.folder
         self._config = config = setup.channels[name]
         edges = config.mass.edges
         self._use = use = sideband_bins(edges, config.mass.window)
@@ -156,6 +169,24 @@ class _Plan:
         varied = (r for sides in self._variations.values() for side in sides for r in side)
         yield from filter(_has_events, varied)
 
+    def _expected(
+        self, source: schema.Normalised, request: Request, loaded: Mapping[Request, Loaded]
+    ) -> float | None:
+        """The selected events in the range, if the config tells: sigma L sum(g) / sum(all g)."""
+        luminosity = source.luminosity or self._config.luminosity
+        if source.cross_section is None or luminosity is None:
+            return source.expected_yield
+        if not _has_events(request):
+            raise InputError(f"{request.name}: a cross_section needs a sample, for its efficiency")
+        kept = loaded[request].events.within(*request.config.mass.range).g.sum()
+        generated = source.sum_of_weights or generated_weight(source, self._folder, request.name)
+        if not 0 < kept / generated < _MOST_EFFICIENT:
+            raise InputError(
+                f"{request.name}: its selected events weigh {kept:.6g}, and all generated ones "
+                f"{generated:.6g}. event_weight must hold the generator's weight, unscaled"
+            )
+        return float(source.cross_section.value * luminosity.value * kept / generated)
+
     def _shaping(
         self, request: Request, loaded: Mapping[Request, Loaded], peak: Peak | None
     ) -> tuple[list[shaping.Shaping], Resonance | None]:
@@ -186,10 +217,9 @@ class _Plan:
     def _signal_point(self, mass: float | None, loaded: Mapping[Request, Loaded]) -> SignalPoint:
         config, span = self._config, self._config.mass.range
         sources = {k: s for k, s in enumerate(config.signal) if s.nominal_mass == mass}
-        given, events = (
-            next(iter(sources.values())).peak,
-            sum(s.expected_yield for s in sources.values()),
-        )
+        given = next(iter(sources.values())).peak
+        yields = {k: self._expected(s, self._signals[k], loaded) or 0.0 for k, s in sources.items()}
+        events = sum(yields.values())
         peak = shaping.peak_from(given, config.mass.edges, "signal.peak") if given else None
         if peak and not all(_has_events(self._signals[k]) for k in sources):
             if self._variations:
@@ -202,7 +232,7 @@ class _Plan:
 
         def normalised(requests: list[Request]) -> Events:
             parts = []
-            for k, source in sources.items():
+            for k, expected in yields.items():
                 own = functools.reduce(
                     lambda e, step: step(e), shapings[k][0], loaded[requests[k]].events
                 )
@@ -210,7 +240,7 @@ class _Plan:
                     raise InputError(
                         f"{requests[k].name}: event_weight sums to {total:g} in the mass range"
                     )
-                parts.append(own.scaled(source.expected_yield / total))
+                parts.append(own.scaled(expected / total))
             return concatenate(parts)
 
         variations = {
@@ -218,7 +248,15 @@ class _Plan:
             for name, (up, *down) in self._variations.items()
         }
         resonance = next((found for _, found in shapings.values() if found), None)
-        return SignalPoint(mass, events, normalised(self._signals), variations, peak, resonance)
+        return SignalPoint(
+            mass,
+            events,
+            normalised(self._signals),
+            variations,
+            peak,
+            resonance,
+            _cross_section(list(sources.values())),
+        )
 
     def _part(
         self, source: schema.Component, loaded: Mapping[Request, Loaded], guess: float
@@ -229,7 +267,7 @@ class _Plan:
         if not _has_events(request):
             return Part(
                 source.name,
-                source.expected_yield or guess,
+                self._expected(source, request, loaded) or guess,
                 error,
                 peak,
                 None,
@@ -240,7 +278,9 @@ class _Plan:
             sample = step(sample)
         if not (total := float(sample.g.sum())) > 0:
             raise InputError(f"{request.name}: event_weight sums to {total:g} in the mass range")
-        return Part(source.name, source.expected_yield or total, error, peak, sample)
+        return Part(
+            source.name, self._expected(source, request, loaded) or total, error, peak, sample
+        )
 
     def _cutflow(self, request: Request, loaded: Mapping[Request, Loaded]) -> Cutflow:
         """Only the last step, where the earlier ones would count another sample's hidden events."""

@@ -25,6 +25,7 @@ class SignalPoint:
     variations: dict[str, tuple[Events, Events | None]]
     peak: Peak | None = None
     resonance: Resonance | None = None
+    cross_section: schema.Quantity | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from .._base import Array
 from .._config import schema
 from .._model import assemble
-from .._model.spec import KAPPA, SHIFTED_POISSON, HistoSys, Modifier, Region
+from .._model.spec import KAPPA, SHIFTED_POISSON, SYNTHETIC_LABEL, HistoSys, Modifier, Region
 from .._spectra.background import Background
 from .._spectra.families import NONE
 from .._spectra.lineshapes import Peak, analytic, moved, shares, stretches
@@ -168,7 +168,7 @@ class Modeller:
         counts = np.array([m.count.values().sum() for m in moments]).clip(0)
         # Counts are Poisson, whatever the config says of weighted spectra.
         likelihood = self.config.likelihood if method.transform and not bare else SHIFTED_POISSON
-        found, label = [], self.config.mass.title + " (synthetic)" * self.config.synthetic
+        found, label = [], self.config.mass.title + SYNTHETIC_LABEL * self.config.synthetic
         names, peaks = self.region_names(method), [signal.events * t.t1 for t in templates]
         others = component_samples(
             self.background, method, names, peaks, backgrounds, self._own("")

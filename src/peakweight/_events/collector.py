@@ -17,7 +17,7 @@ from .functions import number
 from .repeats import fingerprint, repeated
 from .scope import Evaluator, Scope
 from .skim import ROW, UNDECIDED, Recipe, Skim
-from .table import Events, canonical, concatenate, event_keys
+from .table import Events, canonical, concatenate, event_keys, keys_in_folds
 
 Cutflow = list[tuple[str, int]]
 _ROWS = 1_000_000
@@ -64,7 +64,13 @@ class Collector:
         self._mass = source.mass or config.mass.expression
         self._g = source.event_weight if isinstance(source, Simulation) else None
         self._keyed = [config.event_id] if config.event_id else [self._mass, *config.weight.inputs]
-        wanted = [self._mass, *config.weight.inputs, self._g, *self._keyed]
+        wanted = [
+            self._mass,
+            *config.weight.inputs,
+            self._g,
+            *self._keyed,
+            config.weight.fold_number,
+        ]
         self._texts = texts = list(dict.fromkeys(filter(None, wanted)))
         cuts = [*config.selection.items(), *source.selection.items()]
         leaves = (
@@ -146,6 +152,8 @@ class Collector:
         if request.redefine:
             evaluate = Evaluator(self._nominal, columns.__getitem__, size)
         key = event_keys((evaluate(t)[rows] for t in self._keyed), exact=bool(config.event_id))
+        if fold := config.weight.fold_number:
+            key = keys_in_folds(key, number(evaluate(fold))[rows], config.weight.folds, config.seed)
         g = values[self._g][rows] if self._g else np.broadcast_to(1.0, len(key))
         inputs = [values[text][rows] for text in config.weight.inputs]
         self._parts.append(Events(mass[rows], g, key, inputs))

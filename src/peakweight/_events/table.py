@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, InputError
 
 # Keys keep 14 bits of each number, so that a value keeps its fold whether a file stores it in
 # single precision, in double precision or as text.
@@ -20,6 +20,20 @@ def mixed(key: Array, salt: int = 0) -> Array:
     key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return np.asarray(key ^ (key >> np.uint64(31)))
+
+
+def fold_of(key: Array, folds: int, seed: int) -> Array:
+    return (mixed(key, seed) % np.uint64(folds)).astype(np.int8)
+
+
+def keys_in_folds(key: Array, wanted: Array, folds: int, seed: int) -> Array:
+    """For each key, the next one that lies in the `wanted` fold."""
+    if not np.array_equal(wanted, np.floor(wanted)):
+        raise InputError("weight.fold: must be a whole number for every event")
+    key, rows = np.array(np.broadcast_to(key, len(wanted))), np.arange(len(wanted))
+    while (rows := rows[fold_of(key[rows], folds, seed) != wanted[rows]]).size:
+        key[rows] += np.uint64(1)
+    return key
 
 
 def event_keys(columns: Iterable[Array], *, exact: bool) -> Array:

@@ -13,7 +13,7 @@ from .spec import Modifier, NormSys, PyhfOnly, Region, Sample, Shape, Spec
 _MOST_BINS = 24
 
 
-def _relative_errors(region: Region, name: str) -> Array:
+def relative_errors(region: Region, name: str) -> Array:
     """As pyhf has them: of the sum of the samples that carry the modifier."""
     carried = [
         (sample.mean, modifier.errors)
@@ -31,7 +31,7 @@ def _stand_ins(spec: Spec, region: Region, modifier: Modifier) -> list[Modifier]
     if modifier.kind == "lumi":
         size = (spec.measurement.setting(modifier.name).sigmas or [0.0])[0]
         return [NormSys("(luminosity)", float(np.exp(size)), float(np.exp(-size)))]
-    errors, unit = _relative_errors(region, modifier.name), np.eye(len(region.y))
+    errors, unit = relative_errors(region, modifier.name), np.eye(len(region.y))
     signal = sum((s.mean for s in region.samples if s.has(spec.measurement.poi)), 0 * errors)
     bins = np.argsort(-errors * (signal + 1e-9), kind="stable")[:_MOST_BINS]
     name = f"({modifier.name} of {region.name})"

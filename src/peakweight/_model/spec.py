@@ -24,6 +24,8 @@ PEAK_PARAMETERS = {"mass": "peak_mass", "width": "peak_width"}
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
 # And this one, a plain workspace whose data are Asimov data.
 BLIND_PARAMETER = "peakweight_blind_asimov_data"
+# Synthetic data have this in a plain workspace, and the other at the end of a native one's label.
+SYNTHETIC_PARAMETER, SYNTHETIC_LABEL = "peakweight_synthetic_data", " (synthetic)"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -289,6 +291,12 @@ class Spec:
         """Whether any of its data are Asimov data."""
         marked = self.measurement.setting(BLIND_PARAMETER).inits is not None
         return marked or any(region.is_asimov for region in self.regions)
+
+    @property
+    def is_synthetic(self) -> bool:
+        labels = (region.weighting.label or "" for region in self.regions if region.weighting)
+        marked = self.measurement.setting(SYNTHETIC_PARAMETER).inits is not None
+        return marked or any(label.endswith(SYNTHETIC_LABEL) for label in labels)
 
     @property
     def events_per_mu(self) -> float | None:

@@ -90,6 +90,8 @@ def save_search(outcome: ScanOutcome, out: PathLike) -> None:
         drawn["p0_channels"] = scan_figures.p0_by_channel(outcome)
     if outcome.results.scan.widths:
         drawn["limits_widths"] = scan_figures.limits_by_width(outcome)
+    if outcome.results.scan.cross_section:
+        drawn["cross_section"] = scan_figures.cross_section(outcome)
     with staged(out, "search") as folder:
         write_json(folder / "search.json", encode(outcome.results))
         write_json(folder / "hepdata" / "background_only.json", outcome.background_only)

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy import special
 
+from .._base import Array, InputError
 from .._checks.scan import Along
 from .._jobs.search.job import ScanOutcome
-from .._results.search import Curves, SearchResults
+from .._results.search import Curve, Curves, SearchResults
 from .style import BLUE, PALETTE, RED, canvas, literal, method_colour, method_label, stamp, styled
 
 
@@ -103,39 +104,54 @@ def _p0(result: ScanOutcome, lines: list[tuple[str, str, Curves]]) -> Figure:
     return figure
 
 
-@styled
-def limits(result: ScanOutcome) -> Figure:
-    results, figure = result.results, canvas(7.4, 6.4)
-    axes, masses = figure.subplots(), results.masses
-    for name, curves in reversed(results.scan.methods.items()):
-        band = np.array([[np.nan] * 5 if row is None else row for row in curves.expected_limit]).T
-        if name == results.scan.main:
-            if curves.observed_limit:
-                axes.plot(
-                    masses,
-                    np.array(curves.observed_limit, dtype=float),
-                    "k.-",
-                    ms=5,
-                    label=f"Observed, {name}",
-                    zorder=5,
-                )
-            axes.fill_between(
-                masses, band[1], band[3], color="#FFDF7F", label="Expected ±1σ", zorder=1
-            )
-            axes.fill_between(
-                masses, band[0], band[4], color="#BCD9F0", label="Expected ±2σ", zorder=0
-            )
+def _bands(
+    axes: Axes, masses: list[float], expected: list[Array | None], observed: Curve | None, name: str
+) -> None:
+    band = np.array([[np.nan] * 5 if row is None else row for row in expected]).T
+    if observed:
         axes.plot(
             masses,
-            band[2],
-            "--",
-            color=method_colour(name),
-            lw=1.8,
-            label=f"Expected, {method_label(name)}",
+            np.array(observed, dtype=float),
+            "k.-",
+            ms=4,
+            label=f"Observed, {name}",
+            zorder=5,
         )
-    axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel="95% CL upper limit [events]")
+    axes.fill_between(masses, band[1], band[3], color="#FFDF7F", label="Expected ±1σ", zorder=1)
+    axes.fill_between(masses, band[0], band[4], color="#BCD9F0", label="Expected ±2σ", zorder=0)
+    axes.plot(masses, band[2], "--", color=method_colour(name), lw=1.8, label=f"Expected, {name}")
+
+
+def _finished(figure: Figure, result: ScanOutcome, quantity: str) -> Figure:
+    (axes,), about = figure.axes, result.results.about
+    axes.set(xlabel=literal(result.setup.shared.mass.title), ylabel=f"95% CL limit on {quantity}")
     _scale_limits(axes)
-    _mark_failures(axes, results)
+    _mark_failures(axes, result.results)
     figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
-    stamp(axes, results.about, "blind" if results.about.blind else "")
+    stamp(axes, about, "blind" if about.blind else "")
     return figure
+
+
+@styled
+def limits(result: ScanOutcome) -> Figure:
+    scan, masses, figure = result.results.scan, result.results.masses, canvas(7.4, 6.4)
+    axes, (*others, (main, curves)) = figure.subplots(), scan.methods.items()
+    _bands(axes, masses, curves.expected_limit, curves.observed_limit, main)
+    for name, own in others:
+        median = [np.nan if row is None else row[2] for row in own.expected_limit]
+        line = ":" if name.endswith("_4") else "--"
+        axes.plot(
+            masses, median, line, color=method_colour(name), label=f"Expected, {method_label(name)}"
+        )
+    return _finished(figure, result, "the signal [events]")
+
+
+@styled
+def cross_section(result: ScanOutcome) -> Figure:
+    results, figure = result.results, canvas(7.4, 6.2)
+    if (own := results.scan.cross_section) is None:
+        raise InputError("the signal has no cross_section, or not the same in every channel")
+    axes = figure.subplots()
+    _bands(axes, results.masses, own.expected_limit, own.observed_limit, results.scan.main)
+    axes.plot(results.masses, own.theory, color=RED, label="Signal at μ = 1")
+    return _finished(figure, result, "σ × BR" + f" [{own.unit}]" * bool(own.unit))

@@ -129,9 +129,35 @@ def peaks(findings: Findings) -> list[Table]:
     return [Table(caption, ["", "events", "mass", "width"], rows)] if rows else []
 
 
+def cross_sections(findings: Findings) -> list[Table]:
+    seen = any(method.observed for method in findings.methods.values())
+    fits = {
+        n: f.cross_section
+        for n, m in findings.methods.items()
+        if (f := m.of(observed=seen)) and f.cross_section
+    }
+    rows = [
+        [
+            method_label(name),
+            with_error(own.value, own.error),
+            f"{own.limit:.3g}",
+            f"{own.limit_band[2]:.3g}",
+        ]
+        for name, own in fits.items()
+    ]
+    unit = "".join({f" in {own.unit}" for own in fits.values() if own.unit})
+    caption = f"{'Observed' if seen else 'Expected'} σ × BR{unit}"
+    return [Table(caption, ["method", "fit", "95% limit", "expected limit"], rows)] * bool(rows)
+
+
 def of_run(results: RunResults) -> list[Table]:
     by_channel = [_by_channel(results)] if results.channels else []
-    return [*comparison(results.findings), *peaks(results.findings), *by_channel]
+    return [
+        *comparison(results.findings),
+        *cross_sections(results.findings),
+        *peaks(results.findings),
+        *by_channel,
+    ]
 
 
 def of_bias(results: BiasResults) -> Table:

@@ -33,6 +33,17 @@ class EnvelopeScan:
 
 
 @dataclasses.dataclass(frozen=True)
+class CrossSection:
+    """sigma x BR. The `unit` is pb, or "" where the config gave none."""
+
+    value: float
+    error: float
+    limit: float
+    limit_band: Array
+    unit: str
+
+
+@dataclasses.dataclass(frozen=True)
 class Measured:
     """One method's fit of Asimov or of observed data.
 
@@ -54,6 +65,7 @@ class Measured:
     luminosity_factor: float | None = None
     luminosity_factor_to_cut: float | None = None
     calibrated: Calibrated | None = None
+    cross_section: CrossSection | None = dataclasses.field(default=None, metadata=OPTIONAL)
     peak: FittedPeak | None = dataclasses.field(default=None, metadata=OPTIONAL)
     components: dict[str, ComponentYield] = dataclasses.field(
         default_factory=dict, metadata=OPTIONAL

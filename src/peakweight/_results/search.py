@@ -57,6 +57,16 @@ class BlockSummary:
 
 
 @dataclasses.dataclass(frozen=True)
+class CrossSections:
+    """sigma x BR along the masses: that of mu = 1, and the main method's limits on it."""
+
+    unit: str
+    theory: list[float]
+    expected_limit: list[Array | None]
+    observed_limit: Curve | None
+
+
+@dataclasses.dataclass(frozen=True)
 class WidthScan:
     width: float
     methods: dict[str, Curves]
@@ -79,6 +89,7 @@ class Scan(Checked):
     blocks: list[BlockSummary]
     methods: dict[str, Curves]
     widths: list[WidthScan] = dataclasses.field(metadata=OPTIONAL)
+    cross_section: CrossSections | None = dataclasses.field(metadata=OPTIONAL)
 
     @property
     def main(self) -> str:

@@ -14,7 +14,7 @@ from numpy.polynomial import polynomial
 from .._base import Array, InputError, Json
 from .._events.table import Events
 
-_FARTHEST = 5.0
+FARTHEST = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Column:
             u = reshaping(u, v)
         for atom in self.atoms:
             u[equals(x, atom)] = np.interp(atom, self.values, self.scores)
-        return np.asarray(u.clip(-_FARTHEST, _FARTHEST))
+        return np.asarray(u.clip(-FARTHEST, FARTHEST))
 
     @property
     def follows_mass(self) -> bool:

@@ -9,12 +9,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._base import Array, progress
-from .._events.table import Events, at_most
+from .._events.table import Events, at_most, fold_of
 from .additive import fit_additive, fit_linear
 from .hidden import fit_hidden
 from .losses import Separation, Spread
 from .network import Network
-from .ratio import fold_of
 
 _MOST_EVENTS = 40_000
 # Effective events of the scarcer class, below which a hidden layer learns only noise.

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import Array, InputError, Json, progress, warn
 from .._config import schema
-from .._events.table import Events, mixed
+from .._events.table import Events, fold_of
 from .calibration import Calibration, calibrate
 from .classifier import Classifier, fit_classifier
 from .flattening import Flattening
@@ -60,10 +60,6 @@ def model_from(stored: Json) -> FoldModel:
     raise InputError(f"a fold's kind, {stored['kind']!r}, is unknown")
 
 
-def fold_of(key: Array, folds: int, seed: int) -> Array:
-    return (mixed(key, seed) % np.uint64(folds)).astype(np.int8)
-
-
 def held_out(models: Sequence[FoldModel], events: Events, seed: int) -> Array:
     """Every event, in any sample, gets the model that never saw its fold."""
     if not events.x:  # no weight
@@ -92,6 +88,10 @@ class Ratio:
     flattening: Flattening | None = None
     flat: bool = False
     classes: Classes | None = None
+
+    @property
+    def folds(self) -> int:
+        return max(len(self.models), len(self.classes.models) if self.classes else 1)
 
     @property
     def class_count(self) -> int:

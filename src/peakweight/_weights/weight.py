@@ -13,7 +13,7 @@ from .._events.functions import number
 from .._events.readers import MemoryReader
 from .._events.scope import Evaluator, Scope
 from .._events.skim import columns_behind
-from .._events.table import Events, event_keys
+from .._events.table import Events, event_keys, keys_in_folds
 from .._files import PathLike, check_version, read_json, write_json
 from .flattening import Flattening
 from .network import Network
@@ -45,6 +45,8 @@ class Weight:
     _mass: str
     _event_id: str | None
     _define: dict[str, str]
+    _fold: str | None = None
+    _synthetic: bool = False
 
     def __call__(self, events: Any) -> Array:
         """The weight of each row of a mapping of arrays, or a numpy, awkward or pandas table.
@@ -61,7 +63,8 @@ class Weight:
     def _scored(self, events: Any) -> tuple[Array, Array]:
         reader, ratio = MemoryReader(events), self._ratio
         keyed = [self._event_id] if self._event_id else [self._mass, *self._inputs]
-        keyed = keyed if len(ratio.models) > 1 or ratio.classes else self._inputs
+        keyed = [f"({self._fold}) % {ratio.folds}"] if self._fold else keyed
+        keyed = keyed if ratio.folds > 1 else self._inputs
         mass = self._mass if ratio.flattening and ratio.flattening.needs_mass else keyed[0]
         needed = [*keyed, *self._inputs, mass]
         scope, present = Scope(self._define), set(reader.columns)
@@ -81,6 +84,8 @@ class Weight:
                 if bad := np.count_nonzero(~np.isfinite(column)):
                     raise InputError(f"'{text}' is NaN, infinite or missing in {bad} events")
             key = event_keys((values[text] for text in keyed), exact=bool(self._event_id))
+            if self._fold and ratio.folds > 1:
+                key = keys_in_folds(key, values[keyed[0]], ratio.folds, ratio.seed)
             x = [values[text] for text in self._inputs]
             found.append(ratio(Events(values[mass], np.ones(len(key)), key, x)))
         scores, classes = map(np.concatenate, zip(*found, strict=True))
@@ -95,6 +100,8 @@ class Weight:
         newer: Json = {}
         if ratio.flattening:
             newer = {"flattening": dataclasses.asdict(ratio.flattening), "flat": ratio.flat}
+        if self._fold:
+            newer["fold"] = self._fold
         if ratio.classes:
             folds = [model.to_dict() for model in ratio.classes.models]
             newer["classes"] = {"boundaries": ratio.classes.boundaries, "folds": folds}
@@ -110,6 +117,7 @@ class Weight:
             "seed": self._ratio.seed,
             "folds": [model.to_dict() for model in ratio.models],
             **newer,
+            **({"synthetic": True} if self._synthetic else {}),
         }
 
     def save(self, path: PathLike) -> None:
@@ -123,9 +131,12 @@ class Weight:
             ratio = _ratio_from(stored)
             names = (stored[key] for key in ("inputs", "mass", "event_id", "define"))
             weight = cls(ratio, Transform(**stored["transform"]), *names)
+            weight = dataclasses.replace(
+                weight, _fold=stored.get("fold"), _synthetic=stored.get("synthetic") is True
+            )
             if weight._transform.kind not in ("power", "log", "purity"):
                 raise InputError("it has an unknown transform")
-            Scope(weight._define).reach([weight._mass, *weight._inputs])
+            Scope(weight._define).reach([weight._mass, *weight._inputs, weight._fold or "0"])
             # Events of every fold, so that damage shows here, with the file's name.
             key, zeros = np.arange(500, dtype=np.uint64), np.zeros(500)
             with collect_warnings():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,22 +11,18 @@ import numpy as np
 from .._base import Array, InputError, Json, warn
 from .._inference.anchor import anchored
 from .._model import assemble
-from .._model.codec import read_modifier, write_spec
+from .._model.codec import write_spec
 from .._model.pdf import warn_of_negative_bins
-from .._model.spec import KAPPA, SHIFTED_POISSON, Modifier, NormFactor, PyhfOnly, Sample
-from .._spectra.background import Background, sideband_bins
-from .._spectra.families import NONE, Smooth
+from .._model.spec import KAPPA, SHIFTED_POISSON
+from .._spectra.categorised import Categorised, Patterns, is_categorised
+from .._spectra.families import Smooth
 from .._spectra.lineshapes import (
     Peak,
     analytic,
-    bins_under,
-    extent,
-    require_distinct,
     require_visible,
     shares,
     stretches,
 )
-from .._spectra.mixture import Bins, fit_mixture, functions_of, with_alternatives
 from .._spectra.moments import (
     Moments,
     Spectrum,
@@ -34,50 +30,16 @@ from .._spectra.moments import (
     as_hist,
     kappa_shifts,
     read_histogram,
-    require_same_edges,
 )
-from .._spectra.noise import Smoother, is_noisy, noise_variations, without_gaps
+from .._spectra.noise import Smoother, is_noisy, noise_variations
 from .._spectra.peaks import smoothed
-from .validate import require_sound_modifiers
+from .backgrounds import Simulated, background_samples, checked_modifiers, checked_moments
 from .workspace import Workspace
-
-# A template's own noise gets per-bin parameters once it is this share of a bin's variance.
-_NOISE_WORTH_MODELLING = 0.01
-# A function whose sidebands have a lower goodness of fit than this is reported.
-_MISFIT = 0.001
-
-
-@dataclasses.dataclass(frozen=True)
-class Simulated:
-    """A background from simulation.
-
-    `events` is its expected yield in the fit range (default: the sum of its event weights).
-    `modifiers` are pyhf modifiers, such as a normfactor shared with a control region.
-    """
-
-    moments: Moments
-    events: float | None = None
-    modifiers: Sequence[Json] = ()
-
-
-def _moments(given: Any, name: str, edges: Array) -> Moments:
-    if not isinstance(given, Moments):
-        raise InputError(
-            f"{name}: need Moments, not one histogram. A simulation's variances are sum(g^2 w^2), "
-            "which is not t2. Use Moments.fill or Moments.from_histograms"
-        )
-    require_same_edges(edges, given.edges, name)
-    return given
-
-
-def _modifiers(given: Sequence[Json], name: str, edges: Array) -> list[Modifier]:
-    require_sound_modifiers(given, len(edges) - 1, name)
-    return list(map(read_modifier, given))
 
 
 def _spectrum(data: Any, signal: Any) -> tuple[Array, Array, Array]:
     edges, y, q = read_histogram(data.first if isinstance(data, Moments) else data, "data")
-    template = Templates.of(_moments(signal, "signal", edges))
+    template = Templates.of(checked_moments(signal, "signal", edges))
     if q is None or (np.array_equal(y, q) and not np.allclose(template.t1, template.t2)):
         raise InputError(
             "data: weighted data need their sum of squared weights, and the signal's weight. "
@@ -86,112 +48,6 @@ def _spectrum(data: Any, signal: Any) -> tuple[Array, Array, Array]:
     if (y < 0).any() or ((y > 0) & (q == 0)).any():
         raise InputError("data: a bin is negative, or has content but no sum of squared weights")
     return edges, y, q
-
-
-def _simulated_sample(
-    name: str, channel: str, given: Simulated, edges: Array, data: Spectrum, signal: Array
-) -> Sample:
-    template, gaps = without_gaps(Templates.of(_moments(given.moments, name, edges)))
-    events = float(given.moments.count.values().sum() if given.events is None else given.events)
-    if gaps.all():
-        raise InputError(f"{name}: no bin of it has a positive sum of weights")
-    peak = signal > 0.05 * signal.max()
-    # The filled bins matter once their guess is a tenth of the data's error under the peak.
-    if (events * template.t1[gaps & peak].sum()) ** 2 > 0.01 * data.q[peak].sum() / peak.sum():
-        warn(
-            f"{name}: {np.sum(gaps & peak)} bins under the peak are empty or negative, and get one "
-            "simulated event with its error. Simulate more, or use wider bins"
-        )
-    mean, variance, noise = (
-        events * template.t1,
-        events * template.t2,
-        events**2 * template.variance,
-    )
-    modifiers = _modifiers(given.modifiers, name, edges)
-    if (noise > _NOISE_WORTH_MODELLING * variance).any():
-        modifiers.append(PyhfOnly(f"staterror_{channel}", "staterror", np.sqrt(noise)))
-    return Sample(name, mean, variance, tuple(modifiers), 1.0, events)
-
-
-def _function_and_peaks(
-    key: str,
-    function: Smooth,
-    peaks: Mapping[str, Peak],
-    bins: Bins,
-    data: Spectrum,
-    signal: Templates,
-) -> Background:
-    """Fitted to the sidebands. A peak starts as large as the `signal`, and with its t2 / t1."""
-    shapes = [shares(peak, bins.edges) for peak in peaks.values()]
-    parts = [Spectrum(signal.t1.sum() * own, signal.t2.sum() * own) for own in shapes]
-    unit = data.q[bins.clean].sum() / max(data.y[bins.clean].sum(), 1e-300) or 1.0
-    functions = functions_of(function, bins, data.y / unit)
-    fits = [fit_mixture(own, bins, data, parts, [True] * len(parts), key) for own in functions]
-    return with_alternatives(fits, functions)
-
-
-def _backgrounds(
-    named: Mapping[str, Smooth | Simulated | Peak],
-    channel: str,
-    edges: Array,
-    data: Spectrum,
-    window: tuple[float, float] | None,
-    signal: Templates,
-) -> list[Sample]:
-    """The function and the peaks, fitted to what the templates leave, and the templates."""
-    functions = {key: value for key, value in named.items() if isinstance(value, Smooth)}
-    templates = {key: value for key, value in named.items() if isinstance(value, Simulated)}
-    peaks = {key: value for key, value in named.items() if isinstance(value, Peak)}
-    if len(functions) > 1 or not 0 < len(named) == len(functions) + len(templates) + len(peaks):
-        raise InputError("background: give Simulated templates, Peaks and at most one Smooth()")
-    for key, peak in peaks.items():
-        require_visible(peak, edges, f"background '{key}'")
-    require_distinct(
-        {"the signal": signal.t1} | {f"'{k}'": shares(p, edges) for k, p in peaks.items()}
-    )
-    samples = [
-        _simulated_sample(key, channel, t, edges, data, signal.t1) for key, t in templates.items()
-    ]
-    key, function = next(iter(functions.items()), ("background", Smooth(NONE)))
-    if function.family == NONE and not peaks:
-        if not samples:
-            raise InputError("background: family 'none' needs a template or a peak beside it")
-        return samples
-    if function.family != NONE and (
-        window is None or not edges[0] <= window[0] < window[1] <= edges[-1]
-    ):
-        raise InputError("window: a background function needs one, inside the bin edges")
-    y, q = data.y - sum(s.mean for s in samples), data.q - sum(s.variance for s in samples)
-    use = sideband_bins(edges, window)
-    if (short := use & ((y < 0) | (q < 0))).any() and function.family != NONE:
-        warn(f"the simulated backgrounds exceed the data in {short.sum()} sideband bins")
-    taken = [bins_under(p.mass, extent(p), edges) for p in peaks.values()]
-    bins = Bins(edges, use, use & ~np.any(taken, axis=0))
-    fitted = _function_and_peaks(key, function, peaks, bins, Spectrum(y.clip(0), q.clip(0)), signal)
-    others = []
-    for (name, peak), own in zip(peaks.items(), fitted.others, strict=True):
-        size = max(1.0, signal.t1.sum() * 1e-3 / own.y.sum())
-        sample = Sample(
-            name, size * own.y, size * own.q, (NormFactor(f"{name}_norm_{channel}"),), 1.0
-        )
-        others.append(
-            assemble.with_lineshape(sample, edges, peak, 1.0, (f"_{name}", f"_{name}_{channel}"))
-        )
-    if function.family == NONE:
-        return samples + others
-    # The templates' events add scatter that the function's own fit does not know of.
-    share = (
-        fitted.variance[use].sum() / sum((s.variance for s in samples), fitted.variance)[use].sum()
-    )
-    curve = dataclasses.replace(fitted.curve, deviance=share * fitted.curve.deviance)
-    if curve.p_value < _MISFIT:
-        warn(
-            f"{key}: {curve.family} of order {curve.order} is a poor fit to the sidebands "
-            f"(p = {curve.p_value:.1g}), which can fake a peak. Raise the order, choose "
-            "another family, or narrow the range"
-        )
-    smooth = assemble.smooth_sample(key, channel, fitted, index=f"{key}_function_{channel}")
-    return [smooth, *samples, *others]
 
 
 def _of_formula(data: Any, peak: Peak, expected_yield: float | None) -> Moments:
@@ -208,9 +64,65 @@ def _of_formula(data: Any, peak: Peak, expected_yield: float | None) -> Moments:
     return moments
 
 
+def _of_categories(
+    given: Categorised,
+    signal: Any,
+    *,
+    data_sets: Patterns,
+    background: Any,
+    expected_yield: float | None,
+    name: str,
+    variations: Any,
+    **options: Any,
+) -> Workspace:
+    """With an axis of classes, each is a channel."""
+    if isinstance(signal, Moments | Peak) or variations:
+        raise InputError(
+            "signal: with categorised histograms, name its data sets and give no variations"
+        )
+    observed, simulated = given.matching(data_sets, "data_sets"), given.matching(signal, "signal")
+    if both := set(observed) & set(simulated):
+        raise InputError(f"signal: the data set '{min(both)}' is among data_sets too")
+    named = (
+        background if isinstance(background, Mapping) else {"background": background or Smooth()}
+    )
+    options["vary_rate"] = True
+    classes, found = sorted(given.labels("class")), []
+
+    def part_of(sets: Sequence[str], part: Any, events: float | None) -> float | None:
+        counts = {own: given.summed("count", sets, own).values().sum() for own in classes}
+        return events and events * counts[part] / sum(counts.values())
+
+    for number, part in enumerate(classes, start=1):
+        backgrounds = dict(named)
+        for key, own in named.items():
+            if isinstance(own, Simulated) and not isinstance(own.moments, Moments):
+                sets = given.matching(own.moments, key)
+                if varied := given.variations(sets, part):
+                    warn(
+                        f"{key}: its variations ({', '.join(varied)}) are not used. "
+                        "Give them as its modifiers"
+                    )
+                backgrounds[key] = Simulated(
+                    given.moments(sets, part), part_of(sets, part, own.events), own.modifiers
+                )
+        found.append(
+            build_workspace(
+                given.summed("first", observed, part),
+                given.moments(simulated, part),
+                expected_yield=part_of(simulated, part, expected_yield),
+                background=backgrounds,
+                name=f"{name}_class_{number}" if classes[1:] else name,
+                variations=given.variations(simulated, part),
+                **options,
+            )
+        )
+    return functools.reduce(Workspace.combine, found)
+
+
 def build_workspace(
     data: Any,
-    signal: Moments | Peak,
+    signal: Moments | Peak | Patterns,
     *,
     expected_yield: float | None = None,
     background: Smooth | Simulated | Mapping[str, Smooth | Simulated | Peak] | None = None,
@@ -224,11 +136,16 @@ def build_workspace(
     likelihood: str = SHIFTED_POISSON,
     label: str = "mass",
     peak: Peak | None = None,
+    data_sets: Patterns = "data*",
+    vary_rate: bool = False,
 ) -> Workspace:
     """A native workspace with one weighted channel.
 
     Args:
         data: `Moments`, or any UHI histogram or ROOT TH1 of sum(w) with variances sum(w^2).
+            Or a framework's histograms with category axes for the data set and the variation:
+            a mapping or a ROOT file of `count`, `first` and `second`, filled with g, g*w and
+            g*w**2. `signal` then names data sets, with wildcards, and their variations are taken.
         signal: the signal simulation's `Moments`, or for unweighted data a `Peak`.
         expected_yield: signal events at mu = 1 (default: the sum of the event weights).
         background: a `Smooth` function (the default), a `Simulated` template, or several by
@@ -243,7 +160,15 @@ def build_workspace(
         likelihood: `shifted-poisson` or `gaussian`.
         label: the mass axis's title in figures.
         peak: a formula in place of the simulation's own mass shape.
+        data_sets: of categorised histograms, those that are the data.
+        vary_rate: whether a variation changes the signal's events too, and not only its mean
+            weight and shape. Those of categorised histograms always do.
     """
+    if is_categorised(data):
+        options = {key: value for key, value in locals().items() if key not in ("data", "signal")}
+        return _of_categories(Categorised(data), signal, **options)
+    if not isinstance(signal, Peak):
+        signal = checked_moments(signal, "signal", getattr(signal, "edges", np.zeros(0)))
     if isinstance(signal, Peak):
         peak = signal
         signal = _of_formula(data, peak, expected_yield)
@@ -263,17 +188,21 @@ def build_workspace(
         (stretch,) = stretches([signal])
         raw = analytic(raw, shares(peak, edges, stretch))
     expected = Templates(events * raw.t1, events * raw.t2, raw.variance)
-    backgrounds = _backgrounds(named, name, edges, Spectrum(y, q), window, expected)
+    backgrounds = background_samples(named, name, edges, Spectrum(y, q), window, expected)
     variance = sum(sample.variance for sample in backgrounds) + events * raw.t2.clip(0) + 1e-300
     smoother = Smoother.of([raw], [signal], np.ones(1)) if is_noisy([raw], [variance]) else None
 
     def templates(moments: Moments, source: str) -> Templates:
-        found = Templates.of(_moments(moments, source, edges))
+        total = signal.count.values().sum() if vary_rate else None
+        found = Templates.of(checked_moments(moments, source, edges), total)
         if peak:
             return analytic(found, raw.t1 / raw.t1.sum())
         return smoothed(smoother([found], [moments])[0] if smoother else found, edges, signal_shape)
 
-    nominal, modifiers = templates(signal, "signal"), _modifiers(signal_modifiers, "signal", edges)
+    nominal, modifiers = (
+        templates(signal, "signal"),
+        checked_modifiers(signal_modifiers, "signal", edges),
+    )
     for source, (up, down) in (variations or {}).items():
         lower = None if down is None else templates(down, source)
         modifiers += assemble.variation(source, nominal, templates(up, source), lower, events)

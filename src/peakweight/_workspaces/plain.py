@@ -15,6 +15,7 @@ from .._model.spec import (
     BLIND_PARAMETER,
     EVENTS_PARAMETER,
     SHIFT_SAMPLE,
+    SYNTHETIC_PARAMETER,
     Measurement,
     Modifier,
     NormFactor,
@@ -120,6 +121,8 @@ def plain_form(native: Spec) -> Spec:
     )
     if native.is_blind:
         plain = plain.with_setting(Setting(BLIND_PARAMETER, [1.0]))
+    if native.is_synthetic:
+        plain = plain.with_setting(Setting(SYNTHETIC_PARAMETER, [1.0]))
     if (events := native.events_per_mu) is None:
         return plain
     total = float(sum(sample.mean.sum() for sample in plain.signals))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base import Array, FitError, progress, warn
 from ..._core.background import describes_sidebands, sideband_p_value
-from ..._core.channel import Channel, expected_yield, unfitted
+from ..._core.channel import Channel, cross_section_of, expected_yield, signal_in_window, unfitted
 from ..._core.ensemble import weighted_background
 from ..._core.method import CONTINUOUS
 from ..._inference.anchor import anchored, as_given
@@ -23,6 +23,7 @@ from ..._model.kernel import Kernel
 from ..._model.spec import NormFactor, NormSys, Region, Spec
 from ..._results.run import (
     ComponentYield,
+    CrossSection,
     EnvelopeScan,
     FamilyResult,
     Measured,
@@ -111,6 +112,12 @@ def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool)
         z, method = tail.significance, TOYS
     assert fit.n_signal is not None and fit.n_signal_error is not None
     events = expected_yield(channels)
+    limit, physical = limits.band[2] if asimov else limits.observed, None
+    if stated := cross_section_of([signal_in_window(channel.inputs) for channel in channels]):
+        fitted = stated.value * fit.mu, stated.value * fit.mu_error
+        physical = CrossSection(
+            *fitted, stated.value * limit, stated.value * limits.band, stated.unit
+        )
     return Measured(
         n_signal=fit.n_signal,
         n_signal_error=fit.n_signal_error,
@@ -118,12 +125,13 @@ def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool)
         n_signal_error_syst=fit.n_signal_error * np.sqrt(1 - share**2),
         mu=fit.mu,
         significance=max(z, 0.0),
-        limit=(limits.band[2] if asimov else limits.observed) * events,
+        limit=limit * events,
         limit_band=limits.band * events,
         n_signal_interval=fit.n_signal_interval,
         significance_method=method,
         limit_method=limits.method,
         calibrated=tail,
+        cross_section=physical,
         peak=fit.peaks.get("signal"),
         components=components,
     )

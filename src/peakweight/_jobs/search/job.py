@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from ..._config.load import Setup
 from ..._core.inputs import Given, load_inputs
 from ..._core.loaded import Inputs
 from ..._results.about import About
-from ..._results.search import BlockSummary, Scan, SearchResults, WidthScan
+from ..._results.search import BlockSummary, CrossSections, Curves, Scan, SearchResults, WidthScan
 from ..._workspaces.hepdata import patch_name, publish
 from .blocks import scan_masses
 from .curves import Recorder
@@ -100,6 +102,35 @@ def _data_used(inputs: Inputs, block: BlockSummary) -> str:
     return text + f"The weight was trained on {region}, less the masses that it tests."
 
 
+def _cross_sections(
+    scanner: Scanner, morphings: Sequence[Morphing], curves: Curves
+) -> CrossSections | None:
+    """Between simulated masses the efficiency is linear, since sigma may fall steeply."""
+    stated = [[point.cross_section for point in m.inputs.signals] for m in morphings]
+    if any(own is None for row in stated for own in row):
+        return None
+    values, per_unit = (
+        [[own.value for own in row if own] for row in stated],
+        np.zeros(len(scanner.masses)),
+    )
+    theories = [
+        np.exp(np.interp(scanner.masses, m.masses, np.log(v)))
+        for m, v in zip(morphings, values, strict=True)
+    ]
+    if not np.allclose(theories, theories[0], atol=0):
+        return None
+    for morphing, own in zip(morphings, values, strict=True):
+        events = np.array([point.events for point in morphing.inputs.signals])
+        per_unit += np.interp(scanner.masses, morphing.masses, events / own)
+
+    def converted(limits: Sequence[Any]) -> list[Any]:
+        return [None if x is None else x / n for x, n in zip(limits, per_unit, strict=True)]
+
+    unit = next(own.unit for own in stated[0] if own)
+    observed = converted(curves.observed_limit) if curves.observed_limit else None
+    return CrossSections(unit, theories[0].tolist(), converted(curves.expected_limit), observed)
+
+
 def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllChecks) -> Scan:
     own = {k: m for k, m in enumerate(scanner.morphings) if scope in ("", m.inputs.name)}
     used = {
@@ -120,4 +151,5 @@ def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllCheck
         blocks=[b.summary for row in scanner.blocks for b in row if b.channel.name == scope],
         methods=methods,
         widths=[WidthScan(*item) for item in curves.items() if scanner.widths != [0]],
+        cross_section=_cross_sections(scanner, list(own.values()), methods[scanner.main]),
     )

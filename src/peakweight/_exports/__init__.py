@@ -1,0 +1,1 @@
+"""Workspaces and weights in the formats of other tools."""

@@ -1,0 +1,216 @@
+"""A datacard and its shapes for CMS's Combine.
+
+Combine crops a template's negative bins in silence. So a sample with any is written as the
+difference of two processes, the second with a rateParam that is frozen at -1.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import tabulate
+import uproot
+
+from .._base import Array, InputError, warn
+from .._files import PathLike, atomic
+from .._model.expand import relative_errors
+from .._model.spec import HistoSys, NormFactor, NormSys, PyhfOnly, Region, Sample
+from .._spectra.moments import as_hist
+from .common import Exported
+from .names import safe_names
+
+_MINUS = "peakweight_minus_one"
+# What Combine's own workspace calls its POI, the mass and the data.
+_TAKEN = ("r", "MH", "data_obs", "CMS_th1x", "CMS_channel", _MINUS)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Process:
+    """`shapes` and `norms` map a systematic to its up and down: a template, or a factor."""
+
+    region: str
+    name: str
+    is_signal: bool
+    mean: Array
+    shapes: dict[str, tuple[Array, Array]]
+    norms: dict[str, tuple[float, float]]
+    factors: list[str]
+
+    def templates(self, systematic: str) -> tuple[Array, Array]:
+        hi, lo = self.shapes.get(systematic, (self.mean, self.mean))
+        up, down = self.norms.get(systematic, (1.0, 1.0))
+        return hi * up, lo * down
+
+
+def _by_bin(region: Region, sample: Sample, modifier: PyhfOnly) -> dict[str, tuple[Array, Array]]:
+    """Each bin's factor as a shape systematic with a Gaussian constraint."""
+    if modifier.errors is None:
+        raise InputError(f"the {modifier.kind} '{modifier.name}' cannot be exported to Combine")
+    errors = relative_errors(region, modifier.name).clip(max=1)
+    if modifier.kind == "shapesys":
+        warn(
+            f"the shapesys '{modifier.name}' gets Gaussian constraints in place of Poisson ones, "
+            f"which moves its bins' errors by up to {errors.max() / 3:.1%} of themselves"
+        )
+    shifts = np.diag(errors * sample.mean)
+    return {
+        f"{modifier.name}_bin{j}": (sample.mean + shifts[j], sample.mean - shifts[j])
+        for j in np.flatnonzero(errors * sample.mean)
+    }
+
+
+def _processes(region: Region, sample: Sample, poi: str) -> list[_Process]:
+    shapes = {m.name: (m.hi, m.lo) for m in sample.of_type(HistoSys)}
+    for modifier in sample.of_type(PyhfOnly):
+        shapes |= _by_bin(region, sample, modifier)
+    norms = {m.name: (m.hi, m.lo) for m in sample.of_type(NormSys)}
+    factors = [m.name for m in sample.of_type(NormFactor) if m.name != poi]
+    lift = -np.min(
+        [sample.mean, *(side for sides in shapes.values() for side in sides)], axis=0
+    ).clip(max=0)
+    lifted = {name: (hi + lift, lo + lift) for name, (hi, lo) in shapes.items()}
+    parts = (
+        _Process(
+            region.name, sample.name, sample.has(poi), sample.mean + lift, lifted, norms, factors
+        ),
+        _Process(
+            region.name,
+            f"{sample.name}_negative",
+            sample.has(poi),
+            lift,
+            {},
+            norms,
+            [*factors, _MINUS],
+        ),
+    )
+    return [part for part in parts if part.mean.sum() > 1e-9]
+
+
+class _Card:
+    def __init__(self, model: Exported) -> None:
+        self._model, spec = model, model.spec
+        self._processes = [
+            p
+            for r in spec.regions
+            for s in r.samples
+            for p in _processes(r, s, spec.measurement.poi)
+        ]
+        self._bins = safe_names(region.name for region in spec.regions)
+        self._shaped = dict.fromkeys(name for p in self._processes for name in p.shapes)
+        self._systematics = dict.fromkeys(n for p in self._processes for n in (*p.norms, *p.shapes))
+        factors = (name for p in self._processes for name in p.factors if name != _MINUS)
+        self._parameters = safe_names([*self._systematics, *factors], _TAKEN) | {_MINUS: _MINUS}
+        self._names = self._process_names()
+
+    def _process_names(self) -> list[str]:
+        """One name is signal everywhere or nowhere, and stands once in a channel."""
+        keys, seen = [], set[tuple[str, str]]()
+        signals = {p.name for p in self._processes if p.is_signal}
+        for p in self._processes:
+            key = p.name + " " * (p.name in signals and not p.is_signal)
+            while (p.region, key) in seen:
+                key += "  "
+            seen.add((p.region, key))
+            keys.append(key)
+        names = safe_names(keys, _TAKEN)
+        return [names[key] for key in keys]
+
+    def _effect(self, process: _Process, name: str) -> str:
+        if name not in process.shapes and name not in process.norms:
+            return "-"
+        return "1" if name in self._shaped else "{1:.10g}/{0:.10g}".format(*process.norms[name])
+
+    def _rate_parameters(self) -> list[str]:
+        lines = []
+        for process, name in zip(self._processes, self._names, strict=True):
+            for factor in process.factors:
+                own = self._model.parameters.get(factor)
+                value = (
+                    "{:.10g} [{:.10g},{:.10g}]".format(own.value, *own.bounds)
+                    if own
+                    else "-1 [-2,0]"
+                )
+                lines.append(
+                    f"{self._parameters[factor]} rateParam {self._bins[process.region]} {name} {value}"
+                )
+        used = {line.split()[0] for line in lines} | {
+            self._parameters[n] for n in self._systematics
+        }
+        for name, own in self._model.parameters.items():
+            if own.fixed and not own.free and own.value:
+                raise InputError(f"'{name}' is fixed away from 0, which a datacard cannot say")
+        frozen = [self._parameters.get(n) for n, own in self._model.parameters.items() if own.fixed]
+        return lines + [
+            f"nuisance edit freeze {name}" for name in (*frozen, _MINUS) if name in used
+        ]
+
+    def text(self, shapes_file: str) -> str:
+        spec, processes = self._model.spec, self._processes
+        named = dict(zip(self._names, (p.is_signal for p in processes), strict=True))
+        numbers = {name: -k for k, name in enumerate(n for n, signal in named.items() if signal)}
+        numbers |= {name: k for k, name in enumerate((n for n in named if n not in numbers), 1)}
+        rows = [
+            ["bin", "", *(self._bins[p.region] for p in processes)],
+            ["process", "", *self._names],
+            ["process", "", *(str(numbers[name]) for name in self._names)],
+            ["rate", "", *(f"{p.mean.sum():.12g}" for p in processes)],
+            *(
+                [
+                    self._parameters[n],
+                    "shape" if n in self._shaped else "lnN",
+                    *(self._effect(p, n) for p in processes),
+                ]
+                for n in self._systematics
+            ),
+        ]
+        low, high = self._model.parameters[spec.measurement.poi].bounds
+        table, rule = (
+            tabulate.tabulate(rows, tablefmt="plain", disable_numparse=True).splitlines(),
+            "-" * 40,
+        )
+        notes = [
+            *self._model.notes,
+            f"Combine calls mu r. Give it --rMin {low:.4g} --rMax {high:.4g}.",
+        ]
+        lines = [
+            *(f"# {note}" for note in notes),
+            *(f"{letter}max *" for letter in "ijk"),
+            rule,
+            f"shapes * * {shapes_file} $CHANNEL/$PROCESS $CHANNEL/$PROCESS__$SYSTEMATIC",
+            rule,
+            "bin " + " ".join(self._bins.values()),
+            "observation " + " ".join(f"{region.y.sum():.12g}" for region in spec.regions),
+            *(rule, *table[:4], rule, *table[4:]),
+            *self._rate_parameters(),
+        ]
+        return "\n".join(lines) + "\n"
+
+    def histograms(self) -> dict[str, Array]:
+        found = {f"{self._bins[r.name]}/data_obs": r.y.clip(0) for r in self._model.spec.regions}
+        for process, name in zip(self._processes, self._names, strict=True):
+            found[path := f"{self._bins[process.region]}/{name}"] = process.mean
+            for systematic in (n for n in self._shaped if self._effect(process, n) != "-"):
+                for side, values in zip(("Up", "Down"), process.templates(systematic), strict=True):
+                    found[f"{path}__{self._parameters[systematic]}{side}"] = values.clip(0)
+        return found
+
+
+def write_datacard(model: Exported, path: PathLike) -> None:
+    """The shapes go beside the card, under its name with .root at the end."""
+    card, target = _Card(model), Path(path)
+    stem = "".join(c if c.isascii() and (c.isalnum() or c in "._-") else "_" for c in target.stem)
+    if (shapes := target.with_name(f"{stem}.root")) == target:
+        raise InputError(
+            f"{path}: name the datacard itself, such as card.txt. Its shapes go beside it"
+        )
+    with (
+        atomic(target) as text_path,
+        atomic(shapes) as root_path,
+        uproot.recreate(root_path) as file,
+    ):
+        text_path.write_text(card.text(shapes.name))
+        for name, values in card.histograms().items():
+            # No errors, or autoMCStats in a combined card would take the contents for counts.
+            file[name] = as_hist(np.arange(len(values) + 1.0), values, 0.0)

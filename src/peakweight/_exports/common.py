@@ -1,0 +1,118 @@
+"""What the exports of a workspace share: its plain form, its parameters, and what to say of it."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+
+import numpy as np
+
+from .._base import FitError, InputError, collect_warnings, warn
+from .._inference.anchor import as_given
+from .._inference.envelope import estimate
+from .._model.expand import expanded
+from .._model.floating import signal_floats
+from .._model.spec import NormFactor, NormSys, PyhfOnly, Spec
+from .._model.terms import NotBatchable
+from .._workspaces.plain import plain_form, warn_of_envelope
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """`free` is true of a factor, and false of a parameter with a unit Gaussian constraint."""
+
+    free: bool
+    value: float
+    bounds: tuple[float, float]
+    fixed: bool
+
+
+def _with_lumi_as_normsys(spec: Spec) -> Spec:
+    size = (spec.measurement.setting("lumi").sigmas or [0.0])[0]
+    if not any(m.kind == "lumi" for sample in spec.samples for m in sample.of_type(PyhfOnly)):
+        return spec
+    if spec.measurement.setting("lumi").auxdata != [1]:
+        raise InputError("the lumi modifier can be exported only if its auxdata is 1")
+    warn(f"lumi becomes a log-normal, which at one standard deviation differs by {size**2:.1g}")
+    lumi = NormSys("lumi", 1 + size, 1 / (1 + size))
+    regions = (
+        dataclasses.replace(
+            r,
+            samples=tuple(
+                dataclasses.replace(
+                    s,
+                    modifiers=tuple(
+                        lumi if isinstance(m, PyhfOnly) and m.kind == "lumi" else m
+                        for m in s.modifiers
+                    ),
+                )
+                for s in r.samples
+            ),
+        )
+        for r in spec.regions
+    )
+    settings = tuple(s for s in spec.measurement.settings if s.name != "lumi")
+    return Spec(tuple(regions), (dataclasses.replace(spec.measurement, settings=settings),))
+
+
+def _difference(native: Spec, plain: Spec) -> list[str]:
+    """How far the plain form's fit is from the workspace's own."""
+    with contextlib.suppress(FitError, NotBatchable), collect_warnings():
+        ours, theirs = (estimate(expanded(spec), spec.observed) for spec in (native, plain))
+        z = estimate(expanded(given := as_given(native)), given.observed).z
+        lines = [f"peakweight fits mu = {ours.mu:.5g} +- {ours.error:.4g} and Z = {z:.4g}."]
+        changes = (
+            (theirs.mu - ours.mu) / ours.error,
+            theirs.error / ours.error - 1,
+            (theirs.z - z) / max(z, 1),
+        )
+        if np.abs(changes).max() > 0.01:
+            lines.append(
+                f"This form has mu = {theirs.mu:.5g} +- {theirs.error:.4g} and Z = {theirs.z:.4g}."
+            )
+        return lines
+    return []
+
+
+@dataclasses.dataclass(frozen=True)
+class Exported:
+    """A workspace's plain form. `notes` are sentences for the head of the file."""
+
+    spec: Spec
+    parameters: dict[str, Parameter]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, native: Spec) -> Exported:
+        if not native.signals:
+            raise InputError("the workspace has no sample that its parameter of interest acts on")
+        warn_of_envelope(native)
+        spec, parameters = _with_lumi_as_normsys(plain_form(native)), {}
+        for modifier in (
+            m for s in spec.samples for m in s.modifiers if not isinstance(m, PyhfOnly)
+        ):
+            setting, free = (
+                spec.measurement.setting(modifier.name),
+                isinstance(modifier, NormFactor),
+            )
+            if any(setting.auxdata or ()):
+                raise InputError(
+                    f"'{modifier.name}' has auxdata other than 0, which cannot be exported"
+                )
+            low, high = (
+                setting.bounds[0] if setting.bounds else (0.0, 10.0) if free else (-5.0, 5.0)
+            )
+            value = setting.inits[0] if setting.inits else float(free)
+            parameters[modifier.name] = Parameter(free, value, (low, high), bool(setting.fixed))
+        notes = ["SYNTHETIC data."] * spec.is_synthetic
+        notes += ["BLIND: the data are Asimov data at mu = 1."] * spec.is_blind
+        if (events := native.events_per_mu) is not None:
+            notes.append(f"mu = 1 is {events:.6g} signal events.")
+        notes += ["The peak floats. For a local significance, fix its parameters."] * signal_floats(
+            native
+        )
+        notes += ["Of the envelope's functions, only the best is here."] * native.has_envelope
+        notes += (difference := _difference(native, spec) if native.is_native else [])
+        if difference[1:]:
+            warn(f"the export only approximates the workspace. {' '.join(difference)}")
+        return cls(spec, parameters, notes)

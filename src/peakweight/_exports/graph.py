@@ -1,0 +1,98 @@
+"""A small builder of ONNX graphs in double precision, with the standard operators alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base import InputError
+
+try:
+    import onnx
+except ImportError:
+    raise InputError("the onnx format needs the onnx extra: pip install onnx") from None
+
+
+class Graph:
+    """A value is the name of a node's output. Numbers and arrays become constants."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+
+    def _value(self, given: Any) -> str:
+        if isinstance(given, str):
+            return given
+        name = f"c{len(self.constants)}"
+        self.constants.append(onnx.numpy_helper.from_array(np.asarray(given), name))
+        return name
+
+    def __call__(self, operator: str, *inputs: Any, name: str = "", **attributes: Any) -> str:
+        name = name or f"v{len(self.nodes)}"
+        self.nodes.append(
+            onnx.helper.make_node(operator, list(map(self._value, inputs)), [name], **attributes)
+        )
+        return name
+
+    def whole(self, value: str, name: str = "") -> str:
+        return self("Cast", value, to=onnx.TensorProto.INT64, name=name)
+
+    def real(self, value: str) -> str:
+        return self("Cast", value, to=onnx.TensorProto.DOUBLE)
+
+    def at(self, table: Any, index: str, kind: type = float) -> str:
+        return self("Gather", np.array(table, dtype=kind), index)
+
+    def clip(self, x: str, low: float, high: float) -> str:
+        return self("Min", self("Max", x, float(low)), float(high))
+
+    def search(self, edges: Sequence[float], x: str) -> str:
+        """How many of the `edges` are at or below x, by bisection."""
+        steps = len(edges).bit_length()
+        table = self._value(np.r_[-np.inf, edges, np.full(2**steps - len(edges), np.nan)])
+        index = self.whole(self("Less", x, -np.inf))
+        for step in (np.int64(2**k) for k in reversed(range(steps))):
+            ahead = self("Add", index, step)
+            index = self(
+                "Where", self("LessOrEqual", self("Gather", table, ahead), x), ahead, index
+            )
+        return index
+
+    def interpolate(self, x: str, knots: Sequence[float], values: Sequence[float]) -> str:
+        """As numpy.interp."""
+        x = self.clip(x, knots[0], knots[-1])
+        index, steps = self.search(knots[1:], x), np.diff(knots)
+        slopes = np.append(np.divide(np.diff(values), steps, out=0.0 * steps, where=steps > 0), 0)
+        along = self("Mul", self("Sub", x, self.at(knots, index)), self.at(slopes, index))
+        return self("Add", self.at(values, index), along)
+
+    def polynomial(self, x: str, coefficients: Sequence[Any]) -> str:
+        """From the constant upward. A coefficient may be a value."""
+        total = self("Mul", x, 0.0)
+        for coefficient in coefficients[::-1]:
+            own = coefficient if isinstance(coefficient, str) else float(coefficient)
+            total = self("Add", self("Mul", total, x), own)
+        return total
+
+    def matrix(self, columns: Sequence[str]) -> str:
+        return self("Concat", *(self("Unsqueeze", c, np.array([1])) for c in columns), axis=1)
+
+    def model(self, columns: int, metadata: dict[str, str]) -> bytes:
+        """With the inputs `x` and `fold`, and the outputs `weight` and `class`."""
+        info, types = onnx.helper.make_tensor_value_info, onnx.TensorProto
+        inputs = [
+            info("x", types.DOUBLE, ["events", columns]),
+            info("fold", types.INT64, ["events"]),
+        ]
+        outputs = [info("weight", types.DOUBLE, ["events"]), info("class", types.INT64, ["events"])]
+        graph = onnx.helper.make_graph(self.nodes, "weight", inputs, outputs, self.constants)
+        # Old versions, since a framework's own onnxruntime may be years old.
+        opsets = [onnx.helper.make_opsetid("", 13)]
+        model = onnx.helper.make_model(
+            graph, producer_name="peakweight", opset_imports=opsets, ir_version=7
+        )
+        onnx.helper.set_model_props(model, metadata)
+        onnx.checker.check_model(model)
+        return bytes(model.SerializeToString())

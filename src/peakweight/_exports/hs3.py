@@ -1,0 +1,173 @@
+"""The HEP Statistics Serialization Standard, as RooFit reads it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base import InputError, Json
+from .._model.spec import HistoSys, Modifier, NormFactor, NormSys, PyhfOnly, Region, Sample
+from .common import Exported
+from .names import safe_names
+
+_PDF, _DATA, _CONFIG, _INDEX = "simPdf", "obsData", "ModelConfig", "channelCat"
+
+
+class _Writer:
+    """RooFit has one space of names. A constrained parameter is alpha_NAME, as in HistFactory."""
+
+    def __init__(self, model: Exported) -> None:
+        self._model, spec = model, model.spec
+        self.regions = safe_names(region.name for region in spec.regions)
+        self._samples = safe_names(sample.name for sample in spec.samples)
+        names = [m.name for sample in spec.samples for m in sample.modifiers]
+        ours = [
+            f"{kind}_{name}" for name in self.regions.values() for kind in ("model", "obs_x", _DATA)
+        ]
+        constrained = (n for n, p in model.parameters.items() if not p.free)
+        ours += [name for n in constrained for name in (f"alpha_{n}", f"nom_alpha_{n}")]
+        self._names = safe_names(names, [_PDF, _DATA, _CONFIG, _INDEX, "Lumi", *ours])
+        self.variables = {
+            name: self._names[name] if own.free else f"alpha_{self._names[name]}"
+            for name, own in model.parameters.items()
+        }
+
+    def _modifier(self, modifier: Modifier, sample: Sample) -> Json:
+        name = self._names[modifier.name]
+        held = {
+            "name": name,
+            "parameter": f"alpha_{name}",
+            "constraint_name": f"alpha_{name}Constraint",
+        }
+        match modifier:
+            case NormFactor():
+                return {"name": name, "parameter": name, "type": "normfactor"}
+            case NormSys(hi=hi, lo=lo):
+                return held | {"type": "normsys", "data": {"hi": hi, "lo": lo}}
+            case HistoSys(hi=hi, lo=lo):
+                return held | {
+                    "type": "histosys",
+                    "data": {"hi": {"contents": hi}, "lo": {"contents": lo}},
+                }
+            case PyhfOnly(kind="staterror"):
+                return {"name": name, "type": "staterror", "constraint_type": "Gauss"}
+            case PyhfOnly(kind="shapesys", errors=errors) if errors is not None:
+                relative = np.divide(errors, sample.mean, out=0 * errors, where=sample.mean > 0)
+                return {
+                    "name": name,
+                    "type": "shapesys",
+                    "constraint_type": "Poisson",
+                    "data": {"vals": relative},
+                }
+        raise InputError(
+            f"the modifier '{modifier.name}' is of a kind that cannot be exported to HS3"
+        )
+
+    def _sample(self, sample: Sample) -> Json:
+        noise = [m.errors for m in sample.of_type(PyhfOnly) if m.kind == "staterror"]
+        errors = {"errors": noise[0]} if noise else {}
+        modifiers = [self._modifier(modifier, sample) for modifier in sample.modifiers]
+        return {
+            "name": self._samples[sample.name],
+            "data": {"contents": sample.mean, **errors},
+            "modifiers": modifiers,
+        }
+
+    def axes(self, region: Region) -> list[Json]:
+        return [
+            {
+                "name": f"obs_x_{self.regions[region.name]}",
+                "min": 0.0,
+                "max": float(len(region.y)),
+                "nbins": len(region.y),
+            }
+        ]
+
+    def distribution(self, region: Region) -> Json:
+        if (
+            len(
+                {
+                    m.name
+                    for s in region.samples
+                    for m in s.of_type(PyhfOnly)
+                    if m.kind == "staterror"
+                }
+            )
+            > 1
+        ):
+            raise InputError(
+                f"channel '{region.name}' has two staterror modifiers, and HS3 can hold one"
+            )
+        name, samples = self.regions[region.name], list(map(self._sample, region.samples))
+        return {
+            "name": f"model_{name}",
+            "type": "histfactory_dist",
+            "axes": self.axes(region),
+            "samples": samples,
+        }
+
+
+def hs3_of(model: Exported) -> Json:
+    writer, spec = _Writer(model), model.spec
+    labels, poi = list(writer.regions.values()), writer.variables[spec.measurement.poi]
+    parameters = {writer.variables[name]: own for name, own in model.parameters.items()}
+    constrained = [name for name, own in parameters.items() if not own.free]
+    ranges = {
+        name: {"name": name, "min": p.bounds[0], "max": p.bounds[1]}
+        for name, p in parameters.items()
+    }
+    observables = [{"name": f"nom_{name}", "min": -10.0, "max": 10.0} for name in constrained]
+    nuisances = [ranges[name] for name, p in parameters.items() if name != poi and not p.fixed]
+    domains = {
+        f"{_CONFIG}_parameters_of_interest": [ranges[poi]],
+        f"{_CONFIG}_nuisance_parameters": nuisances,
+        f"{_CONFIG}_global_observables": observables,
+    }
+    values = [{"name": name, "value": p.value, "const": p.fixed} for name, p in parameters.items()]
+    values += [{"name": f"nom_{name}", "value": 0.0, "const": True} for name in constrained]
+    constraints = [
+        {
+            "name": f"{name}Constraint",
+            "type": "gaussian_dist",
+            "x": name,
+            "mean": f"nom_{name}",
+            "sigma": 1.0,
+        }
+        for name in constrained
+    ]
+    models, data = ([f"{kind}_{label}" for label in labels] for kind in ("model", _DATA))
+    index = {"index_cat": _INDEX, "labels": labels, "indices": list(range(len(labels)))}
+    return {
+        "metadata": {"hs3_version": "0.2", "description": " ".join(model.notes)},
+        "distributions": [*map(writer.distribution, spec.regions), *constraints],
+        "data": [
+            {"name": name, "type": "binned", "axes": writer.axes(region), "contents": region.y}
+            for name, region in zip(data, spec.regions, strict=True)
+        ],
+        "domains": [
+            {"name": name, "type": "product_domain", "axes": axes}
+            for name, axes in (
+                {"default_domain": [*ranges.values(), *observables]} | domains
+            ).items()
+            if axes
+        ],
+        "parameter_points": [{"name": "default_values", "parameters": values}],
+        "likelihoods": [{"name": "likelihood", "distributions": models, "data": data}],
+        "analyses": [
+            {
+                "name": _CONFIG,
+                "likelihood": "likelihood",
+                "parameters_of_interest": [poi],
+                "domains": [name for name, axes in domains.items() if axes],
+            }
+        ],
+        "misc": {
+            "peakweight": {"blind": spec.is_blind, "synthetic": spec.is_synthetic},
+            "ROOT_internal": {
+                "combined_distributions": {_PDF: index | {"distributions": models}},
+                "combined_datasets": {_DATA: index},
+                "ModelConfigs": {
+                    _CONFIG: {"mcName": _CONFIG, "pdfName": _PDF, "combined_data_name": _DATA}
+                },
+            },
+        },
+    }

@@ -1,0 +1,174 @@
+"""A frozen weight as an ONNX model, with its flattening, classes and transform inside."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import InputError
+from .._weights.calibration import Calibration
+from .._weights.classifier import Classifier
+from .._weights.flattening import FARTHEST, Column, Flattening
+from .._weights.forest import Forest
+from .._weights.network import Network
+from .._weights.product import Product
+from .._weights.ratio import FoldModel, Given
+from .._weights.transform import Transform
+from .._weights.weight import Weight
+from .graph import Graph
+
+
+def _column(g: Graph, column: Column, x: str, v: str) -> str:
+    u = g.interpolate(x, column.values, column.scores)
+    if column.follows_mass:
+        scale = g("Exp", g("Sub", float(column.log_width[0]), g.polynomial(v, column.log_width)))
+        u = g(
+            "Add", g("Mul", g("Sub", u, g.polynomial(v, column.mean)), scale), float(column.mean[0])
+        )
+    for step in column.reshapings:
+        u = g(
+            "Add", u, g.polynomial(v, [g.interpolate(u, step.knots, term) for term in step.terms])
+        )
+    for atom in map(float, column.atoms):
+        there = g("LessOrEqual", g("Abs", g("Sub", x, atom)), 1e-6 * abs(atom))
+        u = g("Where", there, np.interp(atom, column.values, column.scores), u)
+    return g.clip(u, -FARTHEST, FARTHEST)
+
+
+def _flattened(g: Graph, flattening: Flattening, x: Sequence[str], mass: str) -> list[str]:
+    (low, high), peak = map(float, flattening.span), float(flattening.peak)
+    mass = g.clip(mass, low, high)
+    v = g("Div", g("Sub", mass, peak), high - low)
+    if low > 0:
+        v = g("Div", g("Log", g("Div", mass, peak)), np.log(high / low))
+    return [_column(g, column, own, v) for column, own in zip(flattening.columns, x, strict=True)]
+
+
+def _network(g: Graph, network: Network, x: Sequence[str]) -> str:
+    matrix = g.matrix(x)
+    f = g("Add", g("MatMul", matrix, np.array(network.slopes, float)), float(network.offset))
+    for curve in network.curves:
+        f = g("Add", f, g.interpolate(x[curve.input], curve.knots, curve.values))
+    if network.outer:
+        hidden = g(
+            "Add",
+            g("MatMul", matrix, np.array(network.inner, float).T),
+            np.array(network.biases, float),
+        )
+        tanh = g(
+            "Sub",
+            1.0,
+            g("Div", 2.0, g("Add", g("Exp", g("Mul", g.clip(hidden, -30, 30), 2.0)), 1.0)),
+        )
+        f = g("Add", f, g("MatMul", tanh, np.array(network.outer, float)))
+    return g("Exp", g.clip(f, -30, 30))
+
+
+def _product(g: Graph, product: Product, x: Sequence[str]) -> str:
+    ones = found = g.polynomial(x[0], [1.0])
+    for region in product.regions:
+        value = g("Mul", ones, float(region["ratio"]))
+        for own, table in zip(x, region["variables"], strict=False):
+            value = g("Mul", value, g.at(table["ratios"], g.search(table["edges"], own)))
+        if (label := region["label"]) is not None:
+            value = g(
+                "Where",
+                g("LessOrEqual", g("Abs", g("Sub", x[-1], float(label))), 0.0),
+                value,
+                found,
+            )
+        found = value
+    return found
+
+
+def _forest(g: Graph, forest: Forest, x: Sequence[str]) -> str:
+    """All trees descend together, a level at a time. A leaf leads to itself."""
+    starts = np.cumsum([0, *(len(tree["left"]) for tree in forest.trees)])
+    own = {key: np.concatenate([tree[key] for tree in forest.trees]) for key in forest.trees[0]}
+    leaf, offset, nodes = (
+        own["left"] == 0,
+        np.repeat(starts[:-1], np.diff(starts)),
+        np.arange(starts[-1]),
+    )
+    left, right = (np.where(leaf, nodes, own[side] + offset) for side in ("left", "right"))
+    matrix, level = g.matrix(x), starts[:-1]
+    node = g("Add", g.matrix([g.search([], x[0])]), level.astype(np.int64))
+    while not leaf[level].all():
+        value = g("GatherElements", matrix, g.at(own["feature"], node, np.int64), axis=1)
+        low = g("LessOrEqual", value, g.at(own["threshold"], node))
+        node = g("Where", low, g.at(left, node, np.int64), g.at(right, node, np.int64))
+        level = np.union1d(left[level], right[level])
+    total = g("ReduceSum", g.at(own["value"], node), np.array([1]), keepdims=0)
+    return g("Add", total, float(forest.baseline))
+
+
+def _model(g: Graph, model: FoldModel, x: Sequence[str]) -> str:
+    match model:
+        case Given():
+            return g("Where", g("Less", x[0], 0.0), np.nan, x[0])
+        case Product():
+            return _product(g, model, x)
+        case Calibration():
+            return g("Exp", g.interpolate(x[0], model.scores, model.log_ratios))
+        case Network():
+            return _network(g, model, x)
+        case Classifier(forest=Forest() as forest):
+            return _model(g, model.calibration, [_forest(g, forest, x)])
+    raise InputError("a weight made with a custom estimator cannot be exported")
+
+
+def _held_out(g: Graph, models: Sequence[FoldModel], x: Sequence[str]) -> str:
+    fold, found = g("Mod", "fold", np.int64(len(models))), _model(g, models[0], x)
+    for index, model in enumerate(models[1:], start=1):
+        found = g("Where", g("Equal", fold, np.int64(index)), _model(g, model, x), found)
+    return found
+
+
+def _transformed(g: Graph, transform: Transform, ratio: str) -> str:
+    if transform.top:
+        ratio = g("Where", g("Greater", ratio, float(transform.top)), float(transform.top), ratio)
+    t = g("Pow", g("Div", ratio, float(transform.unit)), float(transform.alpha))
+    y = g("Mul", t, float(transform.rho))
+    if transform.kind == "log":  # ONNX has no log1p
+        small = g("Mul", y, g.polynomial(y, [1.0, -0.5]))
+        t = g("Where", g("Less", y, 1e-6), small, g("Log", g("Add", y, 1.0)))
+    elif transform.kind == "purity":
+        t = g("Div", t, g("Add", y, 1.0))
+    return g("Div", t, float(transform.norm))
+
+
+def onnx_of(weight: Weight) -> bytes:
+    """An event with an input that is not finite gets the weight NaN and the class -1."""
+    ratio, g = weight._ratio, Graph()
+    if ratio.folds > 1 and weight._fold is None:
+        raise InputError(
+            "this weight's folds come from a hash, which other tools cannot compute. Set "
+            "weight.fold to an integer expression, such as the event number, and run again"
+        )
+    names = [
+        *weight._inputs,
+        *[weight._mass] * bool(ratio.flattening and ratio.flattening.needs_mass),
+    ]
+    finite = g("Less", g("Abs", "x"), np.inf)
+    good = g("Greater", g("ReduceSum", g.real(finite), np.array([1]), keepdims=0), len(names) - 0.5)
+    matrix = g("Where", finite, "x", 0.0)
+    columns = [g("Gather", matrix, np.int64(k), axis=1) for k in range(len(names))]
+    x = columns[: len(weight._inputs)]
+    flat = _flattened(g, ratio.flattening, x, columns[-1]) if ratio.flattening else x
+    w = _transformed(g, weight._transform, _held_out(g, ratio.models, flat if ratio.flat else x))
+    g("Where", good, w, np.nan, name="weight")
+    part = g.search([], x[0])
+    if ratio.classes:
+        part = g.search(ratio.classes.boundaries, _held_out(g, ratio.classes.models, flat))
+    g("Where", good, part, np.int64(-1), name="class")
+    metadata = {
+        "inputs": names,
+        "define": weight._define,
+        "fold": weight._fold,
+        "folds": ratio.folds,
+        "classes": ratio.class_count,
+        "synthetic": weight._synthetic,
+    }
+    return g.model(len(names), {key: json.dumps(value) for key, value in metadata.items()})
