@@ -132,9 +132,8 @@ class _Card:
                     if own
                     else "-1 [-2,0]"
                 )
-                lines.append(
-                    f"{self._parameters[factor]} rateParam {self._bins[process.region]} {name} {value}"
-                )
+                where = f"{self._bins[process.region]} {name}"
+                lines.append(f"{self._parameters[factor]} rateParam {where} {value}")
         used = {line.split()[0] for line in lines} | {
             self._parameters[n] for n in self._systematics
         }
