@@ -93,8 +93,8 @@ def _areas(peak: Peak, edges: Array) -> Array:
             fine, edges, peak.gamma
         )
     if peak.gamma:
-        core = (peak.width + peak.gamma / 2) * np.sinh(np.linspace(-8, 8, 129))
-        fine = np.union1d(edges, (peak.mass + core).clip(edges[0], edges[-1]))
+        grid = (peak.width + peak.gamma / 2) * np.sinh(np.linspace(-8, 8, 129))
+        fine = np.union1d(edges, (peak.mass + grid).clip(edges[0], edges[-1]))
         half = np.diff(fine)[:, None] / 2
         at = fine[:-1, None] + half * (1 + _NODES) - peak.mass
         areas = (special.voigt_profile(at, peak.width, peak.gamma / 2) * half) @ _NODE_WEIGHTS

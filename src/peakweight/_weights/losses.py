@@ -31,7 +31,7 @@ class Separation:
 
     def __init__(self, background: Array, signal: Array, precision: type = np.float64) -> None:
         classes = background / background.sum(), signal / signal.sum()
-        self.g = np.concatenate(classes).astype(precision)
+        self.g: Array = np.concatenate(classes).astype(precision)
         self.size: Array = np.concatenate(list(map(_positive, classes))).astype(precision)
         self._sign: Array = np.repeat([1, -1], list(map(len, classes))).astype(precision)
 
