@@ -191,6 +191,6 @@ def test_init_writes_a_config_that_loads_and_overwrites_nothing(tmp_path):
     inputs = load(tmp_path / "new.yaml", signal=SIGNAL)
     assert (inputs.config.mass.expression, inputs.config.weight.variables) == (
         "m",
-        ["x1", "x2", "x3"],
+        ["x1", "x2", "x3", "r"],
     )
     assert len(inputs.data) > 3800
