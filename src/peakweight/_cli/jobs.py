@@ -39,7 +39,15 @@ def _ensemble(command: _Command) -> _Command:
     return count(_out(generator(_parallel(command))))
 
 
+def _check(config: str | Path) -> None:
+    """A mistake in it is told before the fitting stack is imported."""
+    from .._config.load import load_config
+
+    load_config(config)
+
+
 def _run(config: str | Path, out: str, **options: Any) -> None:
+    _check(config)
     from .._report.tables import cutflows
 
     result = peakweight.run(config, out, **options)
@@ -113,6 +121,7 @@ def run(config: str, out: str, **options: Any) -> None:
 def search(config: str, out: str, **options: Any) -> None:
     """Scan the mass for p-values and limits."""
     with reporting():
+        _check(config)
         show(peakweight.search(config, out, **options), Path(out) / "report.html")
 
 
@@ -125,6 +134,7 @@ def search(config: str, out: str, **options: Any) -> None:
 def toys(config: str, n: int, out: str, **options: Any) -> None:
     """Fit the same pseudo-experiments with every method."""
     with reporting():
+        _check(config)
         show(peakweight.toys(config, n, out, **options), out)
 
 
@@ -137,6 +147,7 @@ def toys(config: str, n: int, out: str, **options: Any) -> None:
 def bias(config: str, n: int, out: str, **options: Any) -> None:
     """Fit each background family's toys with each other one."""
     with reporting():
+        _check(config)
         show(peakweight.bias(config, n, out, **options), out)
 
 
