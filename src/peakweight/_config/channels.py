@@ -10,8 +10,8 @@ from .._base import InputError, Json
 from .schema import Config, named_cuts
 
 MAX_CHANNELS = 50
-# One analysis has one set of methods, one likelihood and one list of masses.
-_SHARED = ("compare", "likelihood", "search", "channels")
+# One analysis has one set of methods, one likelihood, one list of masses and one look.
+_SHARED = ("compare", "likelihood", "search", "figures", "channels")
 # A name becomes a folder, and the end of its parameters' names.
 _NAME = re.compile(r"\w([\w .+-]{0,58}[\w+-])?")
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -141,6 +142,9 @@ def _describe(errors: list[Any], given: Any, prefix: str = "") -> str:
             problem = "is missing"
         elif error["type"] == "value_error":
             problem = str(error["ctx"]["error"])
+            if problem.startswith("."):  # it goes on to name a key of the section
+                key, problem = problem.split(": ", 1)
+                path += key
         elif error["type"] == "model_type":
             problem = "needs keys and values"
         else:
@@ -172,11 +176,19 @@ def _with_opponents(channels: dict[str, Config]) -> dict[str, Config]:
     return {name: c.model_copy(update={"compare": compare}) for name, c in channels.items()}
 
 
+def _as_written(given: Json) -> Json:
+    """In plain values, since a mapping from Python may hold any kind of sequence or number."""
+    text = json.dumps(
+        jsonable(given), default=lambda v: list(v) if isinstance(v, Iterable) else str(v)
+    )
+    return dict(json.loads(text))
+
+
 def _setup(given: Any, folder: Path) -> Setup:
     if not isinstance(given, dict) or given.get("channels") is None:
         config = _validated(given)
-        written = config.model_dump(mode="json", exclude_unset=True)
-        return Setup(_with_opponents({"": config}), folder, config.title, config.seed, written)
+        channels = _with_opponents({"": config})
+        return Setup(channels, folder, config.title, config.seed, _as_written(given))
     if unknown := [key for key in given if key not in Config.model_fields]:
         _validated({unknown[0]: None, **next(iter(whole_configs(given).values()))})
     channels = {n: _validated(c, f"channels.{n}") for n, c in whole_configs(given).items()}
@@ -184,7 +196,7 @@ def _setup(given: Any, folder: Path) -> Setup:
     # A channel may have a title and a seed of its own, so the analysis takes the top level's.
     first = next(iter(channels.values())).model_dump(exclude_unset=True)
     top = _validated(first | {key: given.get(key) for key in ("title", "seed")})
-    return Setup(_with_opponents(channels), folder, top.title, top.seed, jsonable(given))
+    return Setup(_with_opponents(channels), folder, top.title, top.seed, _as_written(given))
 
 
 def load_config(source: ConfigLike) -> Setup:

@@ -215,7 +215,7 @@ class Signal(Normalised):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not (self.expected_yield or self.cross_section):
-            raise ValueError("expected_yield: is missing. Give it, or a `cross_section`")
+            raise ValueError(".expected_yield: is missing. Give it, or a `cross_section`")
         if self.from_peak and self.cross_section:
             raise ValueError("`from_peak` takes data, which have no `cross_section`")
         return self
@@ -445,6 +445,19 @@ class Search(Section):
     claim: Annotated[Number, Field(ge=1)] = 3.0
 
 
+class Figures(Section):
+    style: Literal["ALICE", "ATLAS", "CMS", "LHCb"] | None = None
+    label: Annotated[Text, Field(max_length=40)] = ""
+    luminosity: Luminosity | None = None
+    energy: Annotated[Text, Field(max_length=20)] = ""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.luminosity and not self.luminosity.unit:
+            raise ValueError("luminosity: needs its unit, such as '36.3 /fb'")
+        return self
+
+
 class Config(Section):
     title: Text = "Resonance search"
     synthetic: bool = False
@@ -469,6 +482,7 @@ class Config(Section):
     checks: Checks = Checks()
     search: Search = Search()
     labels: dict[str, Text] = {}
+    figures: Figures = Figures()
     cache: bool | str = True
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     # Resolved as the config is loaded: each channel then has a whole Config of its own.

@@ -312,6 +312,7 @@ class _Plan:
             {request.name: self._cutflow(request, loaded) for request in self._samples},
             parts,
             self._weighted,
+            [file for request in self.requests() for file in loaded[request].files],
         )
         require_distinct(free_shapes(parts, found.edges))
         if found.clean.sum() < 3:

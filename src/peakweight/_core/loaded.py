@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
 from .._base import Array
 from .._config import schema
 from .._events.collector import Cutflow
+from .._events.inventory import File
 from .._events.table import Events
 from .._spectra.lineshapes import Peak
 from .components import Part
@@ -47,6 +49,7 @@ class Inputs:
     cutflows: dict[str, Cutflow]
     parts: list[Part]
     weighted: bool
+    files: list[File]
 
     @property
     def clean(self) -> Array:
@@ -60,3 +63,7 @@ class Inputs:
     def reference(self) -> Events:
         """The sidebands' events that are the smooth background, to learn from."""
         return self.sidebands[self.are_clean(self.sidebands.mass)] if self.parts else self.sidebands
+
+
+def files_of(channels: Iterable[Inputs]) -> list[File]:
+    return [file for inputs in channels for file in inputs.files]

@@ -14,6 +14,7 @@ from .._base import Array, InputError, naming, warn
 from .._config.schema import Config, Simulation, Source
 from .certified import read_certified
 from .functions import number
+from .inventory import File
 from .repeats import fingerprint, repeated
 from .scope import Evaluator, Scope
 from .skim import ROW, UNDECIDED, Recipe, Skim
@@ -52,6 +53,7 @@ class Loaded:
     events: Events
     cutflow: Cutflow
     rows: dict[Hashable, Array]
+    files: list[File]
 
 
 class Collector:
@@ -90,6 +92,7 @@ class Collector:
             raise InputError(
                 f"{request.name}: varies '{min(unused)}', which the analysis does not use"
             )
+        self.files: list[File] = []
         self._parts: list[Events] = []
         self._rows: dict[Hashable, list[Array]] = {}
         self._cutflow = np.zeros(len(recipe.steps), dtype=int)
@@ -183,7 +186,7 @@ class Collector:
                 if not is_data or cutflow[-1][1] >= _ALL_OUTSIDE or "MeV" in problem:
                     raise InputError(f"{name}: {problem}")
         rows = {identity: np.concatenate(parts) for identity, parts in self._rows.items()}
-        return Loaded(events, [*cutflow, ("in the mass range", inside)], rows)
+        return Loaded(events, [*cutflow, ("in the mass range", inside)], rows, self.files)
 
     def _gathered(self) -> Events:
         parts, self._parts, none = self._parts, [], np.zeros(0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import glob
+import hashlib
 import importlib
 import os
 import re
@@ -110,3 +111,11 @@ def find_files(source: Source, folder: Path, sample: str) -> list[File]:
     except (InputError, OSError) as error:
         raise InputError(f"{sample}.files: {error}") from None
     return list(found)
+
+
+def checksum(file: File) -> str | None:
+    """Its SHA-256, unless it is remote."""
+    if "://" in file.path:
+        return None
+    with open(file.path, "rb") as raw:
+        return hashlib.file_digest(raw, "sha256").hexdigest()

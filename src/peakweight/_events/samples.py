@@ -37,7 +37,8 @@ def load_samples(requests: Sequence[Request], folder: Path, pool: Pool) -> list[
             if request.table is not None:
                 of_table.setdefault(id(request.table), []).append(collector)
                 continue
-            for file in find_files(request.source, folder, request.name):
+            collector.files = find_files(request.source, folder, request.name)
+            for file in collector.files:
                 of_file.setdefault(file, []).append(collector)
     orders = {
         file: [Order(c.recipe, cache_folder(c.request.config.cache, folder)) for c in users]

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._base import Array
+from .._base import Array, FitError
 from .._model.kernel import Kernel
+from .._model.spec import Spec
+from .._model.terms import NotBatchable
 from .newton import fit_one, minimise
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.
@@ -62,6 +65,28 @@ def hesse(kernel: Kernel, y: Array, pars: Array, held: Array) -> Array:
     curvature = (up - down) / (2 * np.diag(steps)) * np.outer(free, free)
     found = _inverse((curvature + curvature.T) / 2)
     return found if (np.diag(found)[free] > 0).all() else rough
+
+
+def background_error(spec: Spec, regions: Collection[str]) -> Array | None:
+    """The fit's error on the background in each bin, summed over `regions` with the same bins.
+
+    It is sqrt(J C J^T), with C the covariance at the fit and J the slopes there without the
+    signal. None where that fit fails.
+    """
+    try:
+        kernel = Kernel(spec)
+        pars = fit_one(kernel, spec.observed).pars[:, 0]
+    except (FitError, NotBatchable):
+        return None
+    matrix, is_poi = (
+        covariance(kernel, spec.observed, pars, kernel.fixed),
+        np.arange(len(pars)) == kernel.poi,
+    )
+    slopes = kernel.jacobian(np.where(is_poi, 0.0, pars)) * ~is_poi[:, None]
+    ends = np.cumsum([len(region.y) for region in spec.in_order])[:-1]
+    by_region = zip(spec.in_order, np.split(slopes, ends, axis=1), strict=True)
+    summed = np.sum([own for region, own in by_region if region.name in regions], axis=0)
+    return np.asarray(np.sqrt(np.einsum("pj,pq,qj->j", summed, matrix, summed).clip(0)))
 
 
 def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:

@@ -14,22 +14,36 @@ from .._model.spec import Spec
 from .._spectra.lineshapes import moved
 
 
-def with_error(value: float, error: float) -> str:
-    """`value +- error`, rounded to the error's first two or three digits."""
+def _rounding(error: float) -> int:
+    """The decimals that the PDG keeps: two digits of an error up to 354, one up to 949, and
+    beyond that two of the next power of ten."""
+    mantissa, exponent = f"{error:.2e}".split("e")
+    return (float(mantissa) < 3.545) - int(exponent)
+
+
+def _rounded(value: float, decimals: int) -> str:
+    return f"{round(value, decimals):z.{max(decimals, 0)}f}"
+
+
+def with_error(value: float, error: float, *, pdg: bool = False) -> str:
+    """`value +- error`, rounded to the error's first two or three digits, or by the PDG's rule."""
     if not 0 < error < math.inf:
         return f"{value:.4g}"
-    digits = max(0, 2 - math.floor(math.log10(error * 2.8)))
-    return f"{value:.{digits}f} ± {error:.{digits}f}"
+    decimals = _rounding(error) if pdg else max(0, 2 - math.floor(math.log10(error * 2.8)))
+    return f"{_rounded(value, decimals)} ± {_rounded(error, decimals)}"
 
 
-def with_interval(value: float, error: float, interval: tuple[float, float] | None) -> str:
+def with_interval(
+    value: float, error: float, interval: tuple[float, float] | None, *, pdg: bool = False
+) -> str:
     """`value +up -down` if there is an interval, and else as `with_error`."""
     if interval is None or not 0 < error < math.inf:
-        return with_error(value, error)
-    digits = max(0, 2 - math.floor(math.log10(error * 2.8)))
-    return (
-        f"{value:z.{digits}f} +{interval[1] - value:.{digits}f} −{value - interval[0]:z.{digits}f}"
-    )
+        return with_error(value, error, pdg=pdg)
+    up, down = interval[1] - value, value - interval[0]
+    decimals = max(0, 2 - math.floor(math.log10(error * 2.8)))
+    if pdg:
+        decimals = _rounding(min(arm for arm in (up, down, error) if arm > 0.1 * error))
+    return f"{_rounded(value, decimals)} +{_rounded(up, decimals)} −{_rounded(down, decimals)}"
 
 
 class Estimate(TypedDict):

@@ -22,7 +22,7 @@ import numpy as np
 from .._base import Array
 from . import costs
 from .rates import MEAN, VARIANCE, Rates
-from .spec import HistoSys, NormFactor, NormSys, Shape, Spec
+from .spec import NormFactor, Shape, Spec
 from .terms import NotBatchable
 
 # pyhf's starting values. Of its default bounds, only a factor's floor at zero is physical.
@@ -54,13 +54,7 @@ class Kernel:
         self.bounds = np.array([s.bounds[0] if s.bounds else span for s, _, span in given], float)
         self.fixed = np.array([bool(s.fixed) for s, _, _ in given], bool)
         self.auxdata = np.array([s.auxdata[0] if s.auxdata else 0 for s, _, _ in given], float)
-        self.constrained = np.array(
-            [
-                isinstance(m, NormSys | HistoSys) or (isinstance(m, Shape) and m.constrained)
-                for m in kinds.values()
-            ],
-            bool,
-        )
+        self.constrained = np.isin(self.names, list(spec.constrained))
         curved = (s for s in spec.samples if any(m.link == "log" for m in s.of_type(Shape)))
         norms = {m.name for sample in curved for m in sample.of_type(NormFactor)}
         self.amplitudes = np.isin(self.names, list(norms - {measurement.poi}))

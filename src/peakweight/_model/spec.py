@@ -273,6 +273,16 @@ class Spec:
         return [sample for sample in self.samples if sample.has(self.measurement.poi)]
 
     @property
+    def constrained(self) -> set[str]:
+        """The parameters with a unit Gaussian constraint."""
+        return {
+            m.name
+            for sample in self.samples
+            for m in sample.modifiers
+            if isinstance(m, NormSys | HistoSys) or (isinstance(m, Shape) and m.constrained)
+        }
+
+    @property
     def has_envelope(self) -> bool:
         return any(sample.envelope for sample in self.samples)
 

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from .._base import InputError
 from .._jobs.run.job import Outcome
 from .._results.bias import BiasResults
-from .style import GREY, PALETTE, SKY, canvas, method_label, stamp, stamp_figure, styled
+from .style import GREY, PALETTE, SKY, canvas, stamp, stamp_figure, styled
+from .words import method_label
 
 # CMS accepts a mean pull within this.
 ACCEPTED = 0.14

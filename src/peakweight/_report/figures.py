@@ -20,14 +20,14 @@ from .style import (
     RED,
     SKY,
     canvas,
-    figure_name,
+    legend_above,
     literal,
     method_colour,
-    method_label,
     stamp,
     stamp_figure,
     styled,
 )
+from .words import figure_name, method_label, parameter_labels
 
 _MOST_VARIABLES, _MOST_FLATTENED, _MOST_RANKED = 12, 4, 15
 
@@ -85,7 +85,7 @@ def channels(result: Outcome) -> Figure:
         if whole:
             axes.axvspan(shown.mu - down, shown.mu + up, color=SKY, alpha=0.25, lw=0, zorder=0)
     axes.axvline(1, color=GREY, ls="--")
-    axes.set_yticks(range(len(parts)), [literal(name) for name, _ in parts])
+    axes.set_yticks(range(len(parts)), [literal(name, 2.4) for name, _ in parts])
     axes.set(
         xlabel=f"{'Expected' if about.blind else 'Fitted'} signal strength μ",
         ylim=(len(parts) - 0.4, -0.6),
@@ -104,8 +104,12 @@ def _summary(result: Outcome) -> WeightSummary:
 def _shapes(axes: Axes, shapes: Densities) -> None:
     axes.stairs(shapes.background, shapes.edges, fill=True, color=SKY, alpha=0.6, label="Sidebands")
     axes.stairs(shapes.signal, shapes.edges, color=RED, lw=1.8, label="Signal")
-    top = 1.3 * max(shapes.background.max(), shapes.signal.max())
+    top = 1.08 * max(shapes.background.max(), shapes.signal.max())
     axes.set(ylabel="Fraction of events / bin", xlim=shapes.edges[[0, -1]], ylim=(0, top))
+
+
+def _legend_of_shapes(axes: Axes, shapes: Densities) -> None:
+    legend_above(axes, shapes.edges[1:], np.maximum(shapes.background, shapes.signal))
 
 
 @styled
@@ -118,8 +122,8 @@ def variables(result: Outcome) -> Figure:
     for index, (label, shapes) in enumerate(shown, start=1):
         axes = figure.add_subplot(rows, columns, index)
         _shapes(axes, shapes)
-        axes.set_xlabel(literal(label))
-    figure.axes[0].legend(loc="upper right", ncols=2)
+        axes.set_xlabel(literal(label, 3.6))
+    _legend_of_shapes(figure.axes[0], shown[0][1])
     stamp_figure(figure, result.results.about)
     return figure
 
@@ -141,9 +145,9 @@ def flattening(result: Outcome) -> Figure:
                 drift.mass, median, [median - low, high - median], fmt="o", ms=4, color=colour
             )
             axes.axvspan(*(view.mass.window or view.mass.range), color="0.92", lw=0, zorder=0)
-        top.set_ylabel(literal(label), loc="center")
+        top.set_ylabel(literal(label, 2.2), loc="center")
         bottom.set(xlim=view.mass.range, xlabel=literal(view.mass.title), ylim=(-2, 2))
-        bottom.set_ylabel("flattened", loc="center")
+        bottom.set_ylabel("Flattened [σ]", loc="center")
     figure.align_ylabels()
     stamp_figure(figure, result.results.about)
     return figure
@@ -159,7 +163,7 @@ def importance(result: Outcome) -> Figure:
     axes = figure.subplots()
     bars = axes.barh(range(len(shown)), [100 * share for _, share in shown], 0.6, color=BLUE)
     axes.bar_label(bars, [f"{share:z.1%}" for _, share in shown], padding=4, size=12)
-    axes.set_yticks(range(len(shown)), [literal(labels.get(name, name)) for name, _ in shown])
+    axes.set_yticks(range(len(shown)), [literal(labels.get(name, name), 2.4) for name, _ in shown])
     axes.set(
         xlabel=f"Loss of {figure_name(summary.goal)} without it [%]", ylim=(len(shown) - 0.4, -0.6)
     )
@@ -175,7 +179,7 @@ def weight(result: Outcome) -> Figure:
     axes = figure.subplots()
     _shapes(axes, result.views[0].weights)
     axes.set(xscale="log", xlabel="Event weight w")
-    axes.legend(loc="upper right", ncols=2)
+    _legend_of_shapes(axes, result.views[0].weights)
     stamp(axes, result.results.about, rf"$\kappa_S$ = {_summary(result).figures.kappa_s:.3f}")
     return figure
 
@@ -189,12 +193,11 @@ def alpha_scan(result: Outcome) -> Figure:
         (bottom, [row.n_eff_fraction for row in chosen.alpha_scan], r"$N_\mathrm{eff}\,/\,N$"),
     ):
         axes.plot([row.alpha for row in chosen.alpha_scan], values, "o-", color=BLUE)
-        axes.axvline(chosen.figures.alpha, color=ORANGE, ls="--", label="In use")
+        axes.axvline(chosen.figures.alpha, color=ORANGE, ls="--")
         axes.set_ylabel(label, loc="center")
         axes.margins(y=0.15)
     bottom.set_xlabel(r"Exponent $\alpha$")
-    bottom.legend(loc="lower left")
-    stamp(top, result.results.about)
+    stamp(top, result.results.about, f"α = {chosen.figures.alpha:g} is in use")
     return figure
 
 
@@ -216,29 +219,45 @@ def closure(result: Outcome) -> Figure:
             axes.plot(x, points.trend, color=line, label="Smooth trend" if line == BLUE else None)
     axes.axvspan(*(mass.window or mass.range), color="0.92", lw=0, zorder=0, label="Window")
     axes.set(xlim=mass.range, xlabel=literal(mass.title), ylabel="Mean weight")
-    axes.margins(y=0.25)
-    axes.legend(loc="upper left", ncols=2)
+    figure.legend(loc="outside lower center", ncols=4, columnspacing=1, handletextpad=0.4)
     stamp(axes, result.results.about)
     return figure
 
 
 @styled
 def ranking(result: Outcome) -> Figure:
-    shown = list(result.results.findings.ranking.items())[:_MOST_RANKED]
-    figure, rows = canvas(8, 2 + 0.42 * len(shown)), np.arange(len(shown))
-    axes, events = figure.subplots(), result.results.findings.expected_yield
+    findings = result.results.findings
+    constrained = result.specs[findings.main].constrained
+    # The backgrounds' free parameters are many, and must not crowd out the systematics.
+    first = [name for name in findings.ranking if name in constrained][: _MOST_RANKED * 2 // 3]
+    kept = list(dict.fromkeys([*first, *findings.ranking]))[:_MOST_RANKED]
+    shown = [(name, p) for name, p in findings.ranking.items() if name in kept]
+    figure, rows = canvas(9.5, 2.3 + 0.42 * len(shown)), np.arange(len(shown))
+    impacts, pulls = figure.subplots(1, 2, sharey=True, width_ratios=[1.4, 1])
     up, down = np.reshape([(p["postfit_up"], p["postfit_down"]) for _, p in shown], (-1, 2)).T
-    axes.barh(rows, up * events, 0.6, color=BLUE, alpha=0.8, label="+1σ")
-    axes.barh(rows, down * events, 0.6, color=ORANGE, alpha=0.8, label="−1σ")
-    reach = 1.1 * max(map(abs, axes.get_xlim()))
-    axes.axvline(0, color="black", lw=0.8)
-    axes.set_yticks(rows, [literal(name) for name, _ in shown])
-    axes.set(
-        xlabel="Change in the signal yield [events]",
+    for shift, colour, label in ((up, BLUE, "+1σ"), (down, ORANGE, "−1σ")):
+        impacts.barh(
+            rows, shift * findings.expected_yield, 0.6, color=colour, alpha=0.8, label=f"At {label}"
+        )
+    reach = 1.1 * max(map(abs, impacts.get_xlim()))
+    impacts.axvline(0, color="black", lw=0.8)
+    labels = parameter_labels(result)
+    impacts.set_yticks(rows, [literal(labels[name], 3.2) for name, _ in shown])
+    impacts.set(
+        xlabel="Change in the signal [events]",
         xlim=(-reach, reach),
-        ylim=(len(shown) - 0.4, -1.4),
+        ylim=(max(len(shown), 1) - 0.4, -0.6),
     )
-    axes.tick_params(axis="y", which="both", length=0)
-    axes.legend(loc="upper right", ncols=2)
-    stamp(axes, result.results.about)
+    pulls.axvspan(-1, 1, color="0.9", lw=0, zorder=0)
+    for row, (name, p) in enumerate(shown):
+        if name in constrained:
+            pulls.errorbar(p["bestfit"], row, xerr=p["uncertainty"], fmt="ko", ms=5, capsize=3)
+        else:
+            pulls.text(0, row, "free", ha="center", va="center", color=GREY, size=11)
+    reach = max(2.2, *map(abs, pulls.get_xlim()))
+    pulls.set(xlabel=r"Pull, $(\hat\theta - \theta_0)\,/\,\Delta\theta$", xlim=(-reach, reach))
+    for axes in (impacts, pulls):
+        axes.tick_params(axis="y", which="both", length=0)
+    figure.legend(loc="outside lower center", ncols=2)
+    stamp(impacts, result.results.about)
     return figure

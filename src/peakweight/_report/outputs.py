@@ -15,10 +15,12 @@ from .._jobs.run.job import Outcome
 from .._jobs.search.job import ScanOutcome
 from .._jobs.toys.job import Ensemble
 from .._model.codec import write_spec
+from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.codec import encode
 from . import background_figures, figures, scan_figures, spectra, tables, text, toy_figures
 from .style import save_figures
+from .table import Table
 
 _PAGES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
@@ -27,7 +29,7 @@ _PAGES = jinja2.Environment(
 _Images = dict[str, dict[str, str]]
 
 
-def notebook_html(title: str, shown: Sequence[tables.Table], lines: Sequence[str]) -> str:
+def notebook_html(title: str, shown: Sequence[Table], lines: Sequence[str]) -> str:
     return _PAGES.get_template("notebook.html").render(title=title, shown=shown, lines=lines)
 
 
@@ -41,6 +43,7 @@ def _write_page(
 ) -> None:
     written = outcome.setup.written
     page = _PAGES.get_template(template).render(
+        outcome=outcome,
         results=outcome.results,
         images=images,
         config=yaml.safe_dump(
@@ -51,6 +54,11 @@ def _write_page(
         text=text,
     )
     write_text(folder / "report.html", page)
+
+
+def _write_latex(folder: Path, about: About, shown: Sequence[Table]) -> None:
+    title = text.title(about)
+    write_text(folder / "tables.tex", "\n".join(t.latex(title) for t in shown if t.rows))
 
 
 def _save_part(outcome: Outcome, folder: Path, *, whole: bool) -> dict[str, str]:
@@ -81,6 +89,15 @@ def save_run(outcome: Outcome, out: PathLike) -> None:
         for name, own in outcome.channels.items():
             images[name] = _save_part(own, folder / "channels" / name, whole=False)
         write_text(folder / "cutflow.txt", "\n\n".join(map(str, tables.cutflows(outcome))) + "\n")
+        results = outcome.results
+        details = (
+            tables.gains(results.findings),
+            tables.families(results.findings),
+            tables.nuisances(outcome),
+        )
+        _write_latex(
+            folder, results.about, [*tables.of_run(results), *details, *tables.cutflows(outcome)]
+        )
         _write_page(folder, "run.html", outcome, images)
 
 
@@ -96,6 +113,8 @@ def save_search(outcome: ScanOutcome, out: PathLike) -> None:
         write_json(folder / "search.json", encode(outcome.results))
         write_json(folder / "hepdata" / "background_only.json", outcome.background_only)
         write_json(folder / "hepdata" / "patchset.json", outcome.patchset)
+        shown = [*tables.of_search(outcome.results), tables.scan_points(outcome.results)]
+        _write_latex(folder, outcome.results.about, shown)
         _write_page(folder, "search.html", outcome, {"": _saved(drawn, folder)})
 
 

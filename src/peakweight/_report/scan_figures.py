@@ -14,7 +14,8 @@ from .._base import Array, InputError
 from .._checks.scan import Along
 from .._jobs.search.job import ScanOutcome
 from .._results.search import Curve, Curves, SearchResults
-from .style import BLUE, PALETTE, RED, canvas, literal, method_colour, method_label, stamp, styled
+from .style import BLUE, PALETTE, RED, canvas, literal, method_colour, stamp, styled
+from .words import method_label
 
 
 def _mark_failures(axes: Axes, results: SearchResults) -> None:

@@ -1,4 +1,4 @@
-"""Figures of mass spectra. Data have errors sqrt(q), never sqrt(y)."""
+"""Figures of mass spectra. Error bars follow from the sums of w and of w^2, never sqrt(y)."""
 
 from __future__ import annotations
 
@@ -8,20 +8,51 @@ from typing import Any
 
 import mplhep
 import numpy as np
+from hist.intervals import poisson_interval
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._base import Array, InputError, suggestion
+from .._inference.batched import background_error
 from .._inference.session import Session
 from .._jobs.run.job import Outcome
 from .._workspaces.fits import session_of
 from .._workspaces.workspace import WorkspaceLike
-from .style import BLUE, PALETTE, RED, Titled, canvas, literal, method_label, stamp, styled
+from .style import BLUE, PALETTE, RED, Titled, canvas, legend_above, literal, stamp, styled
+from .words import method_label
+
+# The upper end of the 68% interval for no events.
+_NONE_SEEN = 1.841
+# A background that falls by more than this is drawn on a logarithmic axis.
+_STEEP = 200.0
+
+
+def _error_bars(y: Array, q: Array) -> Array:
+    """Down and up: Garwood's 68% interval of y^2 / q events that each weigh q / y."""
+    if not ((y > 0) & (q > 0)).any():
+        return np.array([0 * y, 0 * y + _NONE_SEEN])
+    usable = (y > 0) & (q > 0)
+    low, high = poisson_interval(np.where(usable, y, 0.0), np.where(usable, q, 0.0))
+    return np.where(y < 0, np.sqrt(q), [y - low, high - y]).clip(0)
 
 
 def _points(axes: Axes, edges: Array, y: Array, error: Array, label: str | None = None) -> None:
     centres = (edges[1:] + edges[:-1]) / 2
     axes.errorbar(centres, y, error, fmt="o", color="black", ms=3, lw=1, label=label, zorder=5)
+
+
+def _band(axes: Axes, edges: Array, centre: Array, spread: Array, label: str) -> Artist:
+    return axes.stairs(
+        centre + spread,
+        edges,
+        baseline=centre - spread,
+        fill=True,
+        color="black",
+        alpha=0.2,
+        lw=0,
+        label=label,
+    )
 
 
 def _panels(edges: Array, label: str) -> tuple[Figure, Axes, Axes]:
@@ -45,12 +76,18 @@ def draw_spectrum(
     name: str,
     fitted: bool,
     components: Mapping[str, Array] | None = None,
+    uncertainty: Array | None = None,
 ) -> Figure:
-    """Bins where `y` is NaN are blind. Uneven bins are drawn as densities."""
+    """Bins where `y` is NaN are blind. Uneven bins are drawn as densities.
+
+    `uncertainty` is that of the background.
+    """
     figure, top, bottom = _panels(edges, label)
     widths = np.diff(edges)
     width = widths.min()
-    y, error, background, signal = (x * width / widths for x in (y, np.sqrt(q), background, signal))
+    y, error, background, signal = (
+        x * width / widths for x in (y, _error_bars(y, q), background, signal)
+    )
     total = "Signal + background fit" if fitted else "With the expected signal"
     _points(top, edges, y, error, "Synthetic data" if about.synthetic else "Data")
     top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label=total)
@@ -59,11 +96,19 @@ def draw_spectrum(
         (components or {}).items(), itertools.cycle(PALETTE[:4]), strict=False
     ):
         top.stairs(
-            values * width / widths, edges, fill=True, color=colour, alpha=0.5, label=literal(part)
+            values * width / widths,
+            edges,
+            fill=True,
+            color=colour,
+            alpha=0.5,
+            label=literal(part, 2.5, 1),
         )
     _points(bottom, edges, y - background, error)
     bottom.stairs(signal, edges, baseline=None, color=RED, lw=1.6)
     bottom.axhline(0, color=BLUE, lw=1.2, ls="--")
+    band = []
+    if uncertainty is not None:
+        band = [_band(bottom, edges, 0 * signal, uncertainty * width / widths, "Background ±1σ")]
     if (blind := np.isnan(y)).any():
         for axes in (top, bottom):
             axes.axvspan(
@@ -76,9 +121,14 @@ def draw_spectrum(
             )
     quantity = "Sum of weights" if name == "continuous" else "Events"
     top.set_ylabel(f"{quantity} / {width:.3g} {literal(unit)}")
-    top.set_ylim(0, 1.4 * np.nanmax([y + error, background + signal]))
+    highest = np.fmax(y + error[1], background + signal)
+    floor = max(background.min(), 0.3 * np.nanmin(error[1] / _NONE_SEEN))
+    if background.max() > _STEEP * floor > 0:
+        top.set(yscale="log", ylim=(floor / 3, highest.max()))
+    else:
+        top.set_ylim(0, highest.max())
     bottom.set_ylabel("Data − bkg.", loc="center")
-    top.legend(loc="upper right")
+    legend_above(top, edges[1:], highest, handles=top.get_legend_handles_labels()[0] + band)
     stamp(top, about, method_label(name))
     return figure
 
@@ -118,6 +168,7 @@ def spectrum(result: Outcome, method: str = "continuous", channel: str | None = 
             n: np.sum([s.components[n].values() for s in shown], axis=0)
             for n in shown[0].components
         },
+        uncertainty=background_error(result.specs[method], regions),
     )
 
 
@@ -153,24 +204,16 @@ def draw_prediction(
         )
         safe = np.where(total > 0, total, np.nan)
         for axes, centre, spread in ((top, total, error), (bottom, total / safe, error / safe)):
-            axes.stairs(
-                centre + spread,
-                edges,
-                baseline=centre - spread,
-                fill=True,
-                color="black",
-                alpha=0.2,
-                lw=0,
-                label="Uncertainty",
-            )
-        _points(top, edges, y, np.sqrt(q), "Asimov data" if region.is_asimov else "Data")
-        _points(bottom, edges, y / safe, np.sqrt(q) / safe)
+            _band(axes, edges, centre, spread, "Uncertainty")
+        bars = _error_bars(y, q)
+        _points(top, edges, y, bars, "Asimov data" if region.is_asimov else "Data")
+        _points(bottom, edges, y / safe, bars / safe)
         bottom.axhline(1, color="black", lw=0.8)
         top.set(ylabel="Events / bin" if np.allclose(y, q) else "Sum of weights / bin")
-        top.set(xlim=(edges[0], edges[-1]), xlabel="", ylim=(0, 1.4 * max(y.max(), total.max())))
+        top.set(xlim=(edges[0], edges[-1]), xlabel="", ylim=(0, max(y.max(), total.max(), 1e-9)))
         bottom.set_ylabel("Data / model", loc="center")
         top.set_title(f"{literal(name)}, {prediction.label}", loc="left")
-        top.legend(loc="upper right", ncols=2)
+        legend_above(top, edges[1:], np.fmax(y + bars[1], total + error), ncols=2)
         figures[name] = figure
     return figures
 

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import functools
 import io
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, Protocol, TypeVar
 
 import matplotlib
 import mplhep
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from .._base import Array
+from .._results.about import About, Look
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,10 +31,9 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
     "#777777",
 )
 PALETTE = (SKY, ORANGE, GREEN, PURPLE, BLUE, RED, GREY)
-_STYLE: Any = {
-    **mplhep.style.ROOT,
+# Laid over mplhep's style, which is made for figures ten inches wide.
+_SIZES = {
     "font.size": 14,
-    "font.family": ["TeX Gyre Heros", "DejaVu Sans"],
     "axes.labelsize": 14,
     "axes.titlesize": 13,
     "axes.titley": 1.0,
@@ -37,6 +41,9 @@ _STYLE: Any = {
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
     "legend.fontsize": 12,
+    "legend.title_fontsize": 12,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 6,
     "xtick.labelsize": 12,
     "ytick.labelsize": 12,
     "xtick.major.size": 7,
@@ -44,37 +51,33 @@ _STYLE: Any = {
     "xtick.minor.size": 3.5,
     "ytick.minor.size": 3.5,
     "savefig.bbox": None,
+    "savefig.transparent": False,
+    "figure.autolayout": False,
     "text.usetex": False,
 }
+_HELVETICA = "TeX Gyre Heros"
+_EXPERIMENTS = {"LHCb": ("LHCb2", "TeX Gyre Termes")}
+# The mean width of a letter, over its height.
+_LETTER = 0.56
+
+
+@functools.cache
+def _settings(experiment: str | None) -> Any:
+    name, font = _EXPERIMENTS.get(experiment or "", (experiment or "ROOT", _HELVETICA))
+    return {**getattr(mplhep.style, name), **_SIZES, "font.family": [font, "DejaVu Sans"]}
 
 
 class _Figure(Figure):
-    """Keeps the style when saved or shown later, since ticks are only made on drawing."""
+    """Keeps its style when saved or shown later, since ticks are only made on drawing."""
+
+    experiment: str | None = None
 
     def savefig(self, *args: Any, **options: Any) -> None:
-        with matplotlib.rc_context(_STYLE):
+        with matplotlib.rc_context(_settings(self.experiment)):
             super().savefig(*args, **options)
 
     def _repr_png_(self) -> bytes:
         return png(self)
-
-
-def styled(draw: Callable[P, T]) -> Callable[P, T]:
-    @functools.wraps(draw)
-    def inside(*args: P.args, **options: P.kwargs) -> T:
-        with matplotlib.rc_context(_STYLE):
-            return draw(*args, **options)
-
-    return inside
-
-
-def canvas(width: float = 7.0, height: float = 5.2) -> Figure:
-    return _Figure(figsize=(width, height), layout="constrained")
-
-
-def literal(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 class Titled(Protocol):
@@ -85,28 +88,99 @@ class Titled(Protocol):
     def synthetic(self) -> bool: ...
 
 
-def heading(about: Titled) -> str:
-    return literal(about.title) + (" (synthetic data)" if about.synthetic else "")
+def _look(about: object) -> Look | None:
+    return about.look if isinstance(about, About) else None
+
+
+def styled(draw: Callable[P, T]) -> Callable[P, T]:
+    """Draws in the style that the config of its first argument asks for, if that has one."""
+
+    @functools.wraps(draw)
+    def inside(*args: P.args, **options: P.kwargs) -> T:
+        look = _look(getattr(getattr(args[0], "results", args[0]), "about", None))
+        with matplotlib.rc_context(_settings(experiment := look.style if look else None)):
+            drawn = draw(*args, **options)
+        if isinstance(drawn, _Figure):
+            drawn.experiment = experiment
+        return drawn
+
+    return inside
+
+
+def canvas(width: float = 7.0, height: float = 5.2) -> Figure:
+    return _Figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: str, inches: float | None = None, lines: int = 2) -> str:
+    """Users' text, kept from being read as mathematics, and broken to fit in `inches`."""
+    if inches is not None:
+        letters = max(int(72 * inches / (13 * _LETTER)), 12)
+        text = textwrap.fill(text, letters, max_lines=lines, placeholder=" …")
+    return text.replace("$", r"\$")
+
+
+def _heading(about: Titled, inches: float) -> str:
+    """The mark of synthetic data is never cut off."""
+    heading, mark = literal(about.title, inches), "(synthetic data)" * about.synthetic
+    fits = 13 * _LETTER * len(heading.rpartition("\n")[2] + mark) < 72 * inches
+    return f"{heading}{' ' if fits else chr(10)}{mark}".strip()
+
+
+def _conditions(look: Look) -> str:
+    """Such as 138 fb^-1 (13 TeV)."""
+    if look.luminosity is None:
+        return literal(look.energy)
+    unit, size = next(
+        (u, s)
+        for u, s in (("fb", 1e3), ("pb", 1), ("nb", 1e-3))
+        if look.luminosity >= s or u == "nb"
+    )
+    energy = f" ({literal(look.energy)})" * bool(look.energy)
+    return f"{look.luminosity / size:.4g} {unit}$^{{-1}}${energy}"
 
 
 def stamp(axes: Axes, about: Titled, right: str = "") -> None:
-    axes.set_title(heading(about), loc="left", fontweight="bold")
-    axes.set_title(right, loc="right")
+    """The title above the axes. An experiment's label takes its place, and moves it up."""
+    width = axes.figure.bbox.width / axes.figure.dpi
+    if (look := _look(about)) is None:
+        room = width - 2.2 - 13 * _LETTER * len(right) / 72
+        axes.set_title(_heading(about, room), loc="left", fontweight="bold")
+        axes.set_title(right, loc="right")
+        return
+    name = axes.set_title(look.style or "", loc="left", fontweight="bold", size=18)
+    axes.annotate(
+        f" {literal(look.label)}",
+        (1, 0),
+        (0, 4),
+        xycoords=name,
+        textcoords="offset points",
+        style="italic",
+        size=13,
+    )
+    axes.figure.axes[
+        -1 if axes.get_shared_y_axes().joined(axes, axes.figure.axes[-1]) else 0
+    ].set_title(_conditions(look), loc="right")
+    heading = _heading(about, width - 1.5) + f", {right}" * bool(right)
+    axes.figure.suptitle(heading, x=0.01, ha="left", fontsize=10, color=GREY)
 
 
 def stamp_figure(figure: Figure, about: Titled) -> None:
-    figure.suptitle(heading(about), x=0.01, ha="left", fontsize=13, fontweight="bold")
+    heading = _heading(about, figure.get_figwidth() - 0.8)
+    if look := _look(about):
+        words = look.style, literal(look.label), _conditions(look)
+        heading = f"{' '.join(filter(None, words))}\n{heading}"
+    figure.suptitle(heading, x=0.01, ha="left", fontsize=13, fontweight="bold")
 
 
-def method_label(name: str) -> str:
-    kind, _, count = name.partition("_")
-    if kind == "optimised":
-        return f"{count} optimised"
-    return f"{count} categories" if count else {"cut": "best cut"}.get(kind, kind)
-
-
-def figure_name(goal: str) -> str:
-    return "expected Z" if goal == "discovery" else "precision on N_S"
+def legend_above(axes: Axes, x: Array, y: Array, **options: Any) -> None:
+    """A legend at the upper right, with the axis raised until it clears every point (x, y)."""
+    box = axes.legend(loc="upper right", **options).get_window_extent()
+    # Laying the figure out changes the axes' size a little, hence the margins.
+    left, low = axes.transAxes.inverted().transform(box.p0) - np.array([0.08, 0.06])
+    known = np.isfinite(y) & (y > axes.get_ylim()[0])
+    across, up = (axes.transScale + axes.transLimits).transform(np.c_[x[known], y[known]]).T
+    needed = np.max(up / np.where(across >= left, max(low, 0.25), 0.94), initial=0.0) or 1.0
+    axes.set_ylim(top=(axes.transScale + axes.transLimits).inverted().transform((0, needed))[1])
 
 
 def method_colour(name: str) -> str:

@@ -2,46 +2,33 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
-
-import tabulate
 
 from .._checks.weights import Correlations
 from .._inference.regime import TOYS
-from .._inference.results import FittedPeak, with_error, with_interval
+from .._inference.results import FittedPeak
 from .._jobs.run.job import Outcome
+from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.run import Findings, Gain, Measured, RunResults, WeightSummary, Yield
 from .._results.search import Curves, Excess, SearchResults
 from .._results.toys import ToyResults
 from .._toys.controlled import PUBLISHED
-from .style import figure_name, method_label
-
-
-@dataclasses.dataclass(frozen=True)
-class Table:
-    caption: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    def __str__(self) -> str:
-        align = ["left", *["right"] * (len(self.header) - 1)] if self.rows else None
-        body = tabulate.tabulate(self.rows, self.header, disable_numparse=True, colalign=align)
-        return f"{self.caption}\n{body}"
+from .table import Cell, Quoted, Table
+from .words import figure_name, method_label, parameter_labels
 
 
 def _shown(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def _events(value: float) -> str:
+def events_text(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _yield(figures: Measured | Yield | Excess) -> str:
+def quoted(figures: Measured | Yield | Excess) -> Quoted:
     interval = figures.n_signal_interval if isinstance(figures, Measured) else None
-    return with_interval(figures.n_signal, figures.n_signal_error, interval)
+    return Quoted(figures.n_signal, figures.n_signal_error, interval)
 
 
 def percent(gain: Gain) -> str:
@@ -55,38 +42,39 @@ def _marked(text: str, method: str) -> str:
 def comparison(findings: Findings) -> list[Table]:
     header = ["method", "N_S", "stat", "syst", "Z", "95% limit", "lumi. factor"]
     tables = []
-    for caption in ("Expected", "Observed"):
-        rows = [
+    # The observed luminosity factor is mostly noise.
+    for caption, columns in (("Expected", 7), ("Observed", 6)):
+        rows: list[list[Cell]] = [
             [
                 method_label(name),
-                _yield(f),
-                _events(f.n_signal_error_stat),
-                _events(round(f.n_signal_error_syst, 1)),
+                quoted(f),
+                events_text(f.n_signal_error_stat),
+                events_text(round(f.n_signal_error_syst, 1)),
                 _marked(f"{f.significance:.2f}", f.significance_method),
-                _marked(_events(f.limit), f.limit_method),
+                _marked(events_text(f.limit), f.limit_method),
                 _shown(f.luminosity_factor, ".2f"),
             ]
             if (f := method.of(observed=caption == "Observed"))
             else [method_label(name), "no result", *["-"] * 5]
             for name, method in findings.methods.items()
         ]
-        from_toys = " (* from toys)" * any(row[4][-1] == "*" or row[5][-1] == "*" for row in rows)
+        from_toys = " (* from toys)" * any("*" in f"{row[4]}{row[5]}" for row in rows)
         if caption == "Expected" or any(m.observed for m in findings.methods.values()):
-            tables.append(Table(caption + from_toys, header, rows))
+            tables.append(Table(caption + from_toys, header[:columns], [r[:columns] for r in rows]))
     return tables
 
 
 def _by_channel(results: RunResults) -> Table:
-    rows = []
+    rows: list[list[Cell]] = []
     for name, findings in (*results.channels.items(), ("combined", results.findings)):
         method, failed = findings.methods[findings.main], len(findings.failed_checks)
         seen = (
-            [_yield(method.observed), f"{method.observed.significance:.2f}"]
+            [quoted(method.observed), f"{method.observed.significance:.2f}"]
             if method.observed
             else ["-", "-"] * (not results.about.blind)
         )
         expected = (
-            _events(findings.expected_yield),
+            events_text(findings.expected_yield),
             _shown(method.expected.significance if method.expected else None, ".2f"),
         )
         rows.append(
@@ -104,12 +92,12 @@ def _by_channel(results: RunResults) -> Table:
     return Table(f"The {results.findings.main} method, channel by channel", header, rows)
 
 
-def _peak_cells(peak: FittedPeak | None) -> list[str]:
+def _peak_cells(peak: FittedPeak | None) -> list[Cell]:
     if peak is None:
         return ["-", "-"]
     return [
-        with_error(peak["mass"], peak["mass_error"] or 0),
-        with_error(peak["width"], peak["width_error"] or 0),
+        Quoted(peak["mass"], peak["mass_error"] or 0),
+        Quoted(peak["width"], peak["width_error"] or 0),
     ]
 
 
@@ -117,13 +105,13 @@ def peaks(findings: Findings) -> list[Table]:
     """Each method's floating signal, and the unweighted fit's components."""
     seen = any(method.observed for method in findings.methods.values())
     shown = {name: f for name, m in findings.methods.items() if (f := m.of(observed=seen))}
-    rows = [
-        [f"signal, {method_label(n)}", _yield(f), *_peak_cells(f.peak)]
+    rows: list[list[Cell]] = [
+        [f"signal, {method_label(n)}", quoted(f), *_peak_cells(f.peak)]
         for n, f in shown.items()
         if f.peak
     ]
     for name, own in shown["unweighted"].components.items() if "unweighted" in shown else ():
-        events = "-" if own.n_events is None else with_error(own.n_events, own.n_events_error or 0)
+        events = "-" if own.n_events is None else Quoted(own.n_events, own.n_events_error or 0)
         rows.append([f"{name}, unweighted", events, *_peak_cells(own.peak)])
     caption = f"{'Observed' if seen else 'Expected'} peaks and components"
     return [Table(caption, ["", "events", "mass", "width"], rows)] if rows else []
@@ -136,10 +124,10 @@ def cross_sections(findings: Findings) -> list[Table]:
         for n, m in findings.methods.items()
         if (f := m.of(observed=seen)) and f.cross_section
     }
-    rows = [
+    rows: list[list[Cell]] = [
         [
             method_label(name),
-            with_error(own.value, own.error),
+            Quoted(own.value, own.error),
             f"{own.limit:.3g}",
             f"{own.limit_band[2]:.3g}",
         ]
@@ -161,7 +149,7 @@ def of_run(results: RunResults) -> list[Table]:
 
 
 def of_bias(results: BiasResults) -> Table:
-    rows = [
+    rows: list[list[Cell]] = [
         [
             f"{family} {(truth := results.truths[family]).order}",
             f"{truth.sideband_p_value:.2g}",
@@ -174,7 +162,7 @@ def of_bias(results: BiasResults) -> Table:
 
 
 def gains(findings: Findings) -> Table:
-    rows = [
+    rows: list[list[Cell]] = [
         [method_label(name), percent(gain), "yes" if gain.is_real else "no"]
         for name, gain in findings.verdict.gains.items()
     ]
@@ -185,7 +173,7 @@ def gains(findings: Findings) -> Table:
 
 
 def candidates(weight: WeightSummary) -> Table:
-    rows = [
+    rows: list[list[Cell]] = [
         [
             "no weight" if c.transform is None else c.learner,
             c.transform or "-",
@@ -204,7 +192,7 @@ def candidates(weight: WeightSummary) -> Table:
 
 def alpha_scan(weight: WeightSummary) -> Table:
     header = ["alpha", "R_Z", "N_eff / N", "closure RMS", "largest residual", "expected Z"]
-    rows = [
+    rows: list[list[Cell]] = [
         [
             f"{row.alpha:g}",
             f"{row.r_z:.3f}",
@@ -222,28 +210,38 @@ def families(findings: Findings) -> Table:
     blind, rows = not any(method.observed for method in findings.methods.values()), []
     for row in findings.families:
         found = row.expected if blind else row.observed
-        fit = (_yield(found), f"{found.significance:.2f}") if found else ("does not fit", "-")
+        fit = (quoted(found), f"{found.significance:.2f}") if found else ("does not fit", "-")
         rows.append([row.family, str(row.order), f"{row.sideband_p_value:.2g}", *fit])
     caption = f"The {'expected' if blind else 'observed'} {findings.main} result with each family"
     return Table(caption, ["family", "order", "sideband p", "N_S", "Z"], rows)
 
 
-def nuisances(findings: Findings) -> Table:
+def nuisances(outcome: Outcome) -> Table:
+    findings, labels = outcome.results.findings, parameter_labels(outcome)
     events = findings.expected_yield
-    rows = [
+    rows: list[list[Cell]] = [
         [
-            name,
-            f"{p['bestfit']:z.3f} ± {p['uncertainty']:.3f}",
+            labels[name],
+            Quoted(p["bestfit"], p["uncertainty"]),
             f"{p['postfit_up'] * events:+z.1f}",
             f"{p['postfit_down'] * events:+z.1f}",
+            name,
         ]
         for name, p in findings.ranking.items()
     ]
-    return Table("Nuisance parameters", ["parameter", "fit", "N_S at +1σ", "N_S at −1σ"], rows)
+    header = ["parameter", "fit", "N_S at +1σ", "N_S at −1σ", "in the workspace"]
+    return Table("Nuisance parameters", header, rows)
+
+
+def files(about: About) -> Table:
+    rows: list[list[Cell]] = [
+        [own.path, f"{own.bytes:,}", (own.sha256 or "-")[:16]] for own in about.files
+    ]
+    return Table("Event files", ["path", "bytes", "start of its SHA-256"], rows)
 
 
 def correlations(found: Correlations) -> Table:
-    rows = [
+    rows: list[list[Cell]] = [
         [name, *(f"{value:z.2f}" for value in row)]
         for name, row in zip(found.names, found.matrix, strict=True)
     ]
@@ -265,25 +263,25 @@ def cutflows(outcome: Outcome) -> list[Table]:
     ]
 
 
-def _scan_row(curves: Curves) -> list[str]:
+def _scan_row(curves: Curves) -> list[Cell]:
     if best := curves.best:
         z = f"{best.local_significance:.2f}", f"{best.global_significance:.2f}"
-        return [f"{best.mass:.5g}", _yield(best), *z, f"{best.global_p_value:.2g}"]
+        return [f"{best.mass:.5g}", quoted(best), *z, f"{best.global_p_value:.2g}"]
     expected = [value for value in curves.expected_significance if value is not None]
     limit = [band[2] for band in curves.expected_limit if band is not None]
     return [
         f"{min(expected):.2f} to {max(expected):.2f}",
-        f"{_events(min(limit))} to {_events(max(limit))}",
+        f"{events_text(min(limit))} to {events_text(max(limit))}",
     ]
 
 
 def _claims(peaks: Sequence[Excess]) -> Table:
     wide = any(peak.width for peak in peaks)
-    rows = [
+    rows: list[list[Cell]] = [
         [
             f"{peak.mass:.5g}",
             *[f"{peak.width:.1%}"] * wide,
-            _yield(peak),
+            quoted(peak),
             f"{peak.local_significance:.2f}",
             _shown(peak.calibrated_significance, ".2f"),
             f"{peak.global_significance:.2f}",
@@ -327,7 +325,7 @@ def scan_points(results: SearchResults) -> Table:
         expected = [None if band is None else band[2] for band in wider.expected_limit]
         columns[f"limit at {own.width:.1%}"] = wider.observed_limit or expected
     shown = {title: values for title, values in columns.items() if values}
-    rows = [
+    rows: list[list[Cell]] = [
         [
             f"{mass:.5g}",
             *(_shown(v[k], ".2f" if t.endswith("Z") else ".1f") for t, v in shown.items()),

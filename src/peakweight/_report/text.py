@@ -15,7 +15,8 @@ from .._results.search import SearchResults
 from .._results.toys import ToyResults
 from . import tables
 from .background_figures import ACCEPTED
-from .style import figure_name
+from .table import Table
+from .words import figure_name
 
 
 def title(about: About | ToyResults) -> str:
@@ -39,6 +40,25 @@ def _in_words(method: str) -> str:
     names = {"unweighted": "no weight", "cut": "the best cut", CONTINUOUS: "continuous weighting"}
     return (
         names.get(method) or f"{count} {'optimised' if kind == 'optimised' else 'equal'} categories"
+    )
+
+
+def result(results: RunResults) -> str:
+    """What the recommended method finds, or while blind expects."""
+    findings = results.findings
+    method, how = findings.methods[findings.recommended], _in_words(findings.recommended)
+    if (found := method.of(observed=not results.about.blind)) is None:
+        return f"There is no result with {how}: {method.failure}"
+    events, limit = tables.quoted(found), tables.events_text(found.limit)
+    if results.about.blind:
+        return (
+            f"Expected with {how}: {events} signal events at {found.significance:.2f}σ, or "
+            f"without a signal a 95% limit of {limit} events."
+        )
+    expected = f" ({method.expected.significance:.2f}σ expected)" if method.expected else ""
+    return (
+        f"Observed with {how}: {events} signal events, a local significance of "
+        f"{found.significance:.2f}σ{expected}, and a 95% limit of {limit} events."
     )
 
 
@@ -101,13 +121,13 @@ def _wrapped(lines: Sequence[str]) -> str:
     return "\n".join(textwrap.fill(line, 96, subsequent_indent="    ") for line in lines)
 
 
-def _joined(heading: str, shown: Sequence[tables.Table], lines: Sequence[str]) -> str:
+def _joined(heading: str, shown: Sequence[Table], lines: Sequence[str]) -> str:
     return "\n\n".join(filter(None, [heading, *map(str, shown), _wrapped(lines)]))
 
 
 def of_run(results: RunResults) -> str:
     lines = [*notes(results.findings), *warnings(results.warnings)]
-    heading = _wrapped([title(results.about), recommendation(results.findings)])
+    heading = _wrapped([title(results.about), recommendation(results.findings), result(results)])
     return _joined(heading, tables.of_run(results), lines)
 
 

@@ -16,7 +16,8 @@ from .._jobs.toys.summary import paired_ratio
 from .._model.kernel import Kernel
 from .._toys import controlled
 from .spectra import draw_spectrum
-from .style import BLUE, GREY, RED, canvas, method_colour, method_label, stamp, stamp_figure, styled
+from .style import BLUE, GREY, RED, canvas, method_colour, stamp, stamp_figure, styled
+from .words import method_label
 
 # More toys than this change nothing that a figure can show.
 _MOST_DRAWN = 2_000_000
@@ -97,7 +98,7 @@ def controlled_figures(result: Ensemble, seed: int) -> dict[str, Figure]:
         axes.plot(x, laws[0].pdf(x), "--", color=BLUE, label="Background")
         axes.plot(x, laws[1].pdf(x), color=RED, label="Signal")
         axes.set(xlabel=f"$x_{name[1]}$", ylabel="Density", ylim=(0, 1.25 * axes.get_ylim()[1]))
-    figure.axes[0].legend(ncols=2, loc="upper center")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     stamp_figure(figure, result.results)
     figures, model, rng = (
         {"variables": figure},

@@ -14,6 +14,7 @@ from ..._core.background import sideband_p_value
 from ..._core.channel import Channel, expected_yield, freeze
 from ..._core.ensemble import cell_count, experiment_pool, readout
 from ..._core.inputs import Given, load_inputs
+from ..._core.loaded import files_of
 from ..._core.strata import Strata
 from ..._inference.anchor import as_given
 from ..._model.assemble import assemble
@@ -120,7 +121,7 @@ def study(setup: Setup, given: Given, n: int, seed: int | None) -> BiasResults:
         f"{f.family} of order {f.order}" for own in functions.values() for f in own[ENVELOPE]
     )
     return BiasResults(
-        dataclasses.replace(About.of(setup, blind=True), seed=seed),
+        dataclasses.replace(About.of(setup, files_of(inputs), blind=True), seed=seed),
         n,
         channels[0].main.name,
         {

@@ -10,6 +10,7 @@ from ..._config.load import Setup
 from ..._core.channel import Channel, expected_yield, freeze
 from ..._core.importance import importance
 from ..._core.inputs import Given, load_inputs
+from ..._core.loaded import files_of
 from ..._core.method import main_of
 from ..._core.tuning import alpha_scan, weight_figures
 from ..._events.collector import Cutflow
@@ -66,9 +67,9 @@ class Outcome:
 
 
 def analyse(setup: Setup, given: Given, *, unblind: bool) -> Outcome:
-    about = About.of(setup, blind=not unblind)
     with collect_warnings() as messages:
         inputs = load_inputs(setup, given, unblind=unblind, need_window=True)
+        about = About.of(setup, files_of(inputs), blind=not unblind)
         channels = [freeze(own, given.estimator) for own in inputs]
         alone = {channel.name: _alone(channel, about, setup) for channel in channels}
         outcome = alone.get("") or _combined(channels, alone, about, setup)

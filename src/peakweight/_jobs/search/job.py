@@ -11,7 +11,7 @@ import numpy as np
 from ..._base import Json, collect_warnings, naming, progress, warn
 from ..._config.load import Setup
 from ..._core.inputs import Given, load_inputs
-from ..._core.loaded import Inputs
+from ..._core.loaded import Inputs, files_of
 from ..._results.about import About
 from ..._results.search import BlockSummary, CrossSections, Curves, Scan, SearchResults, WidthScan
 from ..._workspaces.hepdata import patch_name, publish
@@ -54,7 +54,7 @@ def scan(
         published = publish(setup.title, dict(specs.items()))
     narrowest = (Hypothesis(mass, scanner.widths[0]) for mass in masses.tolist())
     patches = [patch_name(*at) if at in specs else None for at in narrowest]
-    about = About.of(setup, blind=not unblind)
+    about = About.of(setup, files_of(m.inputs for m in morphings), blind=not unblind)
     return ScanOutcome(
         SearchResults(about, masses.tolist(), patches, whole, scans, messages), *published, setup
     )
