@@ -177,8 +177,13 @@ def test_a_large_peak_and_a_ten_times_smaller_one_are_found_and_no_third():
     assert max(abs(z[mass]) for mass in (74, 76, 88, 90, 92, 103, 106)) < 3.5
     assert failed(results) == []
     # The large peak is out of the other block's training, or its weight would be far weaker.
-    blind = search(settings, **with_peaks(1))["methods"]["continuous"]["expected_significance"]
-    assert results["methods"]["continuous"]["expected_significance"][-2] > 0.9 * blind[-2]
+    blind = search(settings | {"search": SCAN | {"step": 31}}, **with_peaks(1))
+    assert gain(results, -2) > 0.9 * gain(blind, -1)
+
+
+def gain(results, k):
+    z = {name: own["expected_significance"][k] for name, own in results["methods"].items()}
+    return z["continuous"] / z["unweighted"]
 
 
 @pytest.mark.parametrize("width", [1, 3])

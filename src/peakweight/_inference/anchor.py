@@ -17,7 +17,7 @@ from .._spectra.lineshapes import NARROWEST, extent
 from .envelope import Profiler
 from .newton import fit_one
 
-_ROUNDS, _UNDAMPED = 40, 8
+_ROUNDS, _ROUGH_ROUNDS, _UNDAMPED = 40, 12, 8
 # How far a background still moves between rounds, in its own standard deviations.
 _STABLE, _USABLE, _ROUGH = 1e-3, 0.3, 2.0
 # A floating peak needs this many standard deviations, and stays within so many of its widths.
@@ -194,7 +194,7 @@ def _with_own_second_moment(region: Region, poi: str, mu: float) -> Region:
 
 
 def _settled(spec: Spec, stable: float) -> Spec:
-    for done in range(_ROUNDS):
+    for done in range(_ROUGH_ROUNDS if stable == _ROUGH else _ROUNDS):
         fitted, error = _best_fit(spec)
         if all(region.is_asimov for region in spec.regions):
             break

@@ -69,11 +69,18 @@ class Block:
         default_factory=dict, init=False
     )
 
-    def at(self, mass: float, natural: float, without: str | None) -> Channel:
-        """For this hypothesis, and `without` the component that is its own peak."""
+    def _bins(self, mass: float, natural: float) -> slice:
         inputs = self.channel.inputs
         reach = (inputs.config.search.fit_range or np.inf) * self.morphing.extent(mass, natural)
-        bins = bins_around(inputs, mass - reach, mass + reach)
+        return bins_around(inputs, mass - reach, mass + reach)
+
+    def fit_range(self, mass: float, natural: float) -> tuple[float, float]:
+        bins, edges = self._bins(mass, natural), self.channel.inputs.edges
+        return float(edges[bins.start]), float(edges[bins.stop])
+
+    def at(self, mass: float, natural: float, without: str | None) -> Channel:
+        """For this hypothesis, and `without` the component that is its own peak."""
+        bins = self._bins(mass, natural)
         if (key := (bins.start, bins.stop, without)) not in self._narrowed:
             self._narrowed[key] = narrowed(self.channel, bins, without)
         signal = self.morphing.moved(mass, natural, self.signals)

@@ -28,6 +28,7 @@ _MOST_PEAKS, _ROUNDS = 10, 3
 # Above this Z a peak tells its own tails, and the signal's would leave residuals beside it.
 _OWN_TAILS = 25.0
 _TOO_WIDE = 2.0
+_SPOILS_A_WEIGHT = 8.0  # an unweighted Z
 
 
 def _as_signal(channels: Sequence[Channel], peaks: Sequence[Peak | None]) -> list[Channel]:
@@ -66,16 +67,17 @@ def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
         shapes = [_shape(channel, z) for channel in channels]
         spec = workspace(_as_signal(channels, shapes), scanner.main, observed=True)
         fit = Session(spec, quick=True).fit()
-    lineshapes = {region.name: region.samples[0].lineshape for region in spec.regions}
+    signals = {region.name: region.samples[0] for region in spec.regions}
     parts, too_wide = [], False
     for channel, shape, morphing in zip(channels, shapes, scanner.morphings, strict=True):
-        own = lineshapes[channel.modeller.region_names(channel.main)[0]]
-        peak = own.peak if own else shape
+        own = signals[channel.modeller.region_names(channel.main)[0]]
+        peak = own.lineshape.peak if own.lineshape else shape
+        width = fit.parameters.get(f"peak_width_{channel.name}".rstrip("_"))
+        least = extent(peak) * np.exp(-2 * width["error"] if width else 0.0)
+        too_wide |= least > _TOO_WIDE * morphing.extent(*at)
+        # What is no proper peak here would not settle in any other fit either.
+        peak = peak if width and not too_wide else dataclasses.replace(peak, floating=())
         parts.append(Part(name, max(fit.mu, mu / 2) * channel.signal.events, None, peak, None))
-        error = fit.parameters.get(f"peak_width_{channel.name}".rstrip("_"), {"error": 0.0})[
-            "error"
-        ]
-        too_wide |= extent(peak) * np.exp(-2 * error) > _TOO_WIDE * morphing.extent(*at)
     fitted, given = parts[0].peak, channels[0].signal.peak or _shape(channels[0], 0.0)
     assert fitted is not None
     return Found(at, at.mass + fitted.mass - given.mass, parts, bool(too_wide))
@@ -92,43 +94,62 @@ def excess_of(scanner: Scanner, peak: Found) -> Excess:
     return dataclasses.replace(found, mass=peak.mass)
 
 
-def _next(scanner: Scanner, refused: Sequence[Found], number: int) -> Found | None:
-    """The largest excess away from all earlier ones, if it is significant."""
-    z = {
+def _is_significant(scanner: Scanner, at: Hypothesis, *, by_toys: bool = False) -> bool:
+    trials = trials_of(scanner, scanner.main)
+    found = excess_at(scanner, at, scanner.main, "", trials, by_toys=by_toys)
+    return found.global_significance >= scanner.settings.claim
+
+
+def _elsewhere(scanner: Scanner, method: str, refused: Sequence[Found]) -> dict[Hypothesis, float]:
+    """The local Z away from all earlier excesses."""
+    return {
         at: fit.result.z
-        for at, fit in scanner.fits(scanner.main).items()
+        for at, fit in scanner.fits(method).items()
         if all(
             scanner.distance(at.mass, peak) > OWN + 0.5 and at.mass != peak.at.mass
             for peak in (*scanner.peaks, *refused)
         )
     }
+
+
+def _next(scanner: Scanner, refused: Sequence[Found], number: int) -> Scanner | None:
+    """With one more excess, if there is a significant one.
+
+    A weight that trained on a large peak may fake larger ones. So an excess that is plain to see
+    without a weight comes first, and the weights are at once learned again without it.
+    """
+    z = _elsewhere(scanner, scanner.main, refused)
     if not z or max(z.values()) < scanner.settings.claim:
         return None
-    at, trials = max(z, key=z.__getitem__), trials_of(scanner, scanner.main)
-    if (
-        excess_at(scanner, at, scanner.main, "", trials, by_toys=False).global_significance
-        < scanner.settings.claim
-    ):
+    plain = _elsewhere(scanner, UNWEIGHTED.name, refused) if scanner.learns_from_data else {}
+    top = max(plain, key=plain.__getitem__, default=None)
+    if large := bool(top and min(plain[top], z.get(top, 0.0)) > _SPOILS_A_WEIGHT):
+        assert top is not None
+        reach = OWN * min(m.extent(*top) for m in scanner.morphings)
+        z = {at: value for at, value in z.items() if abs(at.mass - top.mass) < reach}
+    if not _is_significant(scanner, at := max(z, key=z.__getitem__)):
         return None
     try:
-        return _measured(scanner, at, f"found_peak_{number}")
+        peak = _measured(scanner, at, f"found_peak_{number}")
     except FitError as error:
         warn(f"the excess at {at.mass:.4g} cannot be measured, and is not claimed: {error}")
         return None
+    return scanner.with_peaks([*scanner.peaks, peak], retrain=large)
 
 
 def _fault(scanner: Scanner, peak: Found) -> str | None:
     """Why it is no claim, or "" if with the other peaks known it is not even significant."""
     try:
-        if excess_of(scanner, peak).global_significance < scanner.settings.claim:
+        if not _is_significant(scanner, peak.at):
             return ""
+        if peak.too_wide:
+            return "it is far wider than the signal. If it may be real, add to search.widths"
+        checks = own_checks(scanner, peak).values()
+        if failed := dict.fromkeys(n for c in checks for n in c if c[n].passed is False):
+            return f"{' and '.join(failed)} failed there"
+        return None if _is_significant(scanner, peak.at, by_toys=True) else ""
     except FitError as error:
         return str(error)
-    if peak.too_wide:
-        return "it is far wider than the signal. If it may be real, add to search.widths"
-    checks = own_checks(scanner, peak).values()
-    failed = dict.fromkeys(n for own in checks for n, check in own.items() if check.passed is False)
-    return f"{' and '.join(failed)} failed there" if failed else None
 
 
 def find_peaks(scanner: Scanner) -> Scanner:
@@ -136,9 +157,9 @@ def find_peaks(scanner: Scanner) -> Scanner:
     refused, number = dict[Found, str](), 0
     for _ in range(_ROUNDS):
         while len(scanner.peaks) < _MOST_PEAKS and (
-            peak := _next(scanner, list(refused), number := number + 1)
+            more := _next(scanner, list(refused), number := number + 1)
         ):
-            scanner = scanner.with_peaks([*scanner.peaks, peak])
+            scanner = more
         if len(scanner.peaks) > 1:  # each was measured before the later ones were known
             with contextlib.suppress(FitError):
                 scanner = scanner.with_peaks(
@@ -148,7 +169,7 @@ def find_peaks(scanner: Scanner) -> Scanner:
             refused |= faults
             scanner = scanner.with_peaks([peak for peak in scanner.peaks if peak not in faults])
         places = [[peak.at for peak in own] for own in (scanner.peaks, scanner.trained_without)]
-        if places[0] == places[1] or not any(b.summary.excluded for b in scanner.blocks[0]):
+        if places[0] == places[1] or not scanner.learns_from_data:
             break
         scanner = scanner.with_peaks(scanner.peaks, retrain=True)
     if len(scanner.peaks) == _MOST_PEAKS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from ..._base import Array, FitError, collect_warnings, naming, progress
 from ..._core.channel import Channel, workspace
 from ..._core.components import Part
-from ..._core.method import main_of
+from ..._core.method import UNWEIGHTED, main_of
 from ..._inference.batched import Signed
 from ..._inference.envelope import estimate
 from ..._model.spec import Spec
@@ -22,6 +22,7 @@ from .morphing import Morphing
 
 # Within this many resolutions, a hypothesis is a found peak itself and not a neighbour of it.
 OWN = 1.5
+_NEXT_TO_NONE = 0.01
 
 
 class Hypothesis(NamedTuple):
@@ -86,10 +87,36 @@ class Scanner:
         self.trials: dict[tuple[str, str], Trials] = {}
         self.calibrated: dict[tuple[Hypothesis, str, str], float | None] = {}
 
+    @property
+    def learns_from_data(self) -> bool:
+        return any(block.summary.excluded for block in self.blocks[0])
+
     def with_peaks(self, peaks: Sequence[Found], *, retrain: bool = False) -> Scanner:
-        return Scanner(
+        other = Scanner(
             self.morphings, self.masses, self._estimator, peaks, None if retrain else self
         )
+        if self.settings.fit_range:
+            changed = set(peaks) ^ set(self.peaks)
+            other._fits = {
+                (at, method, scope): fit
+                for (at, method, scope), fit in self._fits.items()
+                if method == UNWEIGHTED.name and self._is_same_fit(other, at, changed)
+            }
+        return other
+
+    def _is_same_fit(self, other: Scanner, at: Hypothesis, changed: Collection[Found]) -> bool:
+        """Whether it has the same bins there, with next to no event of the `changed` peaks."""
+        for k, (own, theirs) in enumerate(zip(self._row(at), other._row(at), strict=True)):
+            (low, high), edges = own.fit_range(*at), self.morphings[k].inputs.edges
+            inside = (edges[:-1] >= low) & (edges[:-1] < high)
+            parts = (peak.parts[k] for peak in changed)
+            events = sum(part.events * part.shape(edges)[inside].sum() for part in parts)
+            if events > _NEXT_TO_NONE or theirs.fit_range(*at) != (low, high):
+                return False
+        return True
+
+    def _row(self, at: Hypothesis) -> list[Block]:
+        return self.blocks[np.searchsorted(self._starts, at.mass, "right")]
 
     def distance(self, mass: float, peak: Found) -> float:
         """In the sharpest channel's resolutions, widened by the peak's natural width."""
@@ -104,10 +131,7 @@ class Scanner:
         )
 
     def channels(self, at: Hypothesis, scope: str = "") -> list[Channel]:
-        peak, row = (
-            self.own_peak(at.mass),
-            self.blocks[np.searchsorted(self._starts, at.mass, "right")],
-        )
+        peak, row = self.own_peak(at.mass), self._row(at)
         without = peak.parts[0].name if peak else None
         return [block.at(*at, without) for block in row if scope in ("", block.channel.name)]
 
