@@ -6,8 +6,9 @@ VENV ?= .venv
 demo: $(VENV)/.installed
 	$(VENV)/bin/peakweight demo
 
+# Modules are compiled as they are first imported, and each subprocess needs them kept.
 test: $(VENV)/.installed-test
-	$(VENV)/bin/pytest -q -n auto --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(VENV)/bin/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .
