@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import json
+import math
 import os
 import re
 import shutil
@@ -89,15 +90,28 @@ def jsonable(value: Any) -> Any:
     """Plain Python values, with null for numbers that JSON cannot hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if type(value) is list and set(map(type, value)) == {float} and math.isfinite(sum(value)):
+        return list(value)
     if isinstance(value, dict):
         return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _indented(value: Any, margin: str) -> str:
+    """A list of numbers stays on one line, which is also many times quicker."""
+    inner = margin + " "
+    if isinstance(value, dict) and value:
+        items = (f"{json.dumps(str(key))}: {_indented(v, inner)}" for key, v in value.items())
+        return "{" + inner + f",{inner}".join(items) + margin + "}"
+    if isinstance(value, list) and not {dict, list}.isdisjoint(map(type, value)):
+        return "[" + inner + f",{inner}".join(_indented(v, inner) for v in value) + margin + "]"
+    return json.dumps(value, allow_nan=False)
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(jsonable(value), indent=1, allow_nan=False) + "\n"
+    return _indented(jsonable(value), "\n") + "\n"
 
 
 @contextlib.contextmanager
