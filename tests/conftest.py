@@ -1,7 +1,7 @@
 import os
 
-# One thread each, since the tests already run on every core.
-for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+# One thread and one process each, since the tests already run on every core.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"):
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
 from threadpoolctl import threadpool_limits
 
 from ._base import InputError, log
 
+P = ParamSpec("P")
 T = TypeVar("T")
 _ATTEMPTS = 3
 
@@ -34,6 +36,17 @@ class Pool:
             return _on_dask(function, tasks, self.scheduler)
         workers = min(self.workers or (1 if small else joblib.cpu_count()), len(tasks))
         return _on_cores(function, tasks, workers) if workers > 1 else _here(function, tasks)
+
+
+def on_one_thread(job: Callable[P, T]) -> Callable[P, T]:
+    """Our matrices are too small to gain from threads, which would spin against another job's."""
+
+    @functools.wraps(job)
+    def limited(*args: P.args, **options: P.kwargs) -> T:
+        with threadpool_limits(1, user_api="blas"):
+            return job(*args, **options)
+
+    return limited
 
 
 def _here(function: Callable[[Any], T], tasks: Sequence[Any]) -> Iterator[T]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._base import log, warn
+from .._base import warn
 from .._config.load import ConfigLike, load_config
 from .._core.inputs import Given
 from .._files import PathLike, require_writable
@@ -13,8 +13,9 @@ from .._jobs.bias.job import study
 from .._jobs.run.job import analyse
 from .._jobs.search.job import scan
 from .._jobs.toys import job as ensembles
-from .._parallel import Pool
+from .._parallel import Pool, on_one_thread
 from .._report import outputs
+from .._report.saving import renderers
 from .results import BiasResult, RunResult, SearchResult, ToyResult
 
 
@@ -29,6 +30,7 @@ def _warn_again(messages: Sequence[str]) -> None:
         warn(message)
 
 
+@on_one_thread
 def run(
     config: ConfigLike,
     out: PathLike | None = None,
@@ -52,16 +54,17 @@ def run(
             numpy, awkward or pandas objects. Several signal samples take a list. All channels
             read the one table, unless it is a mapping from their names to tables.
         estimator: a scikit-learn-compatible classifier, for `method: classifier`.
-        workers: local processes that read files (default: every core, for large inputs).
+        workers: local processes that read large inputs and draw (default: every core).
         scheduler: a Dask scheduler's address, in place of local processes.
         components: tables in place of the files of `background.components`, by name.
     """
     _require_out(out)
     given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
-    outcome = analyse(load_config(config), given, unblind=unblind)
+    setup = load_config(config)
+    with renderers(workers, wanted=out is not None) as pool:
+        outcome = analyse(setup, given, unblind=unblind)
     if out is not None:
-        log.info("Drawing the report")
-        outputs.save_run(outcome, out)
+        outputs.save_run(outcome, out, pool)
     failed = outcome.results.findings.failed_checks.items()
     _warn_again(
         [*outcome.results.warnings, *(f"the {n} check FAILED. {c.summary}" for n, c in failed)]
@@ -69,6 +72,7 @@ def run(
     return RunResult(outcome)
 
 
+@on_one_thread
 def search(
     config: ConfigLike,
     out: PathLike | None = None,
@@ -103,6 +107,7 @@ def _toy_result(ensemble: ensembles.Ensemble, out: PathLike | None) -> ToyResult
     return ToyResult(ensemble)
 
 
+@on_one_thread
 def toys(
     config: ConfigLike,
     n: int,
@@ -146,6 +151,7 @@ def toys(
     return _toy_result(ensemble, out)
 
 
+@on_one_thread
 def bias(
     config: ConfigLike,
     n: int,

@@ -1,6 +1,9 @@
 """The `peakweight` command."""
 
+import atexit
+import gc
 import io
+import os
 import sys
 
 import click
@@ -28,3 +31,10 @@ def main() -> None:
     """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a result must print where ± or σ cannot
         sys.stdout.reconfigure(errors="replace")
+    if "numpy" not in sys.modules:  # so this process is ours
+        # The matrices are small, and idle threads would spin against another run's.
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
+        # Imports and figures make many objects and little garbage.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)

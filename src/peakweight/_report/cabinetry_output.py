@@ -17,8 +17,8 @@ import numpy as np
 from .._base import Array, InputError, Json
 from .._files import PathLike, require_writable
 from .._inference.session import Session
+from .saving import save_figures
 from .spectra import draw_prediction
-from .style import save_figures
 
 
 @contextlib.contextmanager

@@ -15,11 +15,12 @@ from .._jobs.run.job import Outcome
 from .._jobs.search.job import ScanOutcome
 from .._jobs.toys.job import Ensemble
 from .._model.codec import write_spec
+from .._parallel import Pool
 from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.codec import encode
 from . import background_figures, figures, scan_figures, spectra, tables, text, toy_figures
-from .style import save_figures
+from .saving import ALONE, save_figures
 from .table import Table
 
 _PAGES = jinja2.Environment(
@@ -33,8 +34,8 @@ def notebook_html(title: str, shown: Sequence[Table], lines: Sequence[str]) -> s
     return _PAGES.get_template("notebook.html").render(title=title, shown=shown, lines=lines)
 
 
-def _saved(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
-    images = save_figures(drawn, folder / "figures")
+def _saved(drawn: dict[str, Figure], folder: Path, pool: Pool = ALONE) -> dict[str, str]:
+    images = save_figures(drawn, folder / "figures", pool)
     return {name: base64.b64encode(image).decode() for name, image in images.items()}
 
 
@@ -61,7 +62,7 @@ def _write_latex(folder: Path, about: About, shown: Sequence[Table]) -> None:
     write_text(folder / "tables.tex", "\n".join(t.latex(title) for t in shown if t.rows))
 
 
-def _save_part(outcome: Outcome, folder: Path, *, whole: bool) -> dict[str, str]:
+def _save_part(outcome: Outcome, folder: Path, pool: Pool, *, whole: bool) -> dict[str, str]:
     """The workspaces and figures of a combination, or those and the weight of one channel."""
     for name, spec in outcome.specs.items():
         write_json(folder / "workspaces" / f"{name}.json", write_spec(spec))
@@ -72,22 +73,23 @@ def _save_part(outcome: Outcome, folder: Path, *, whole: bool) -> dict[str, str]
     draw = [figures.comparison, figures.ranking] if whole else []
     draw += [background_figures.envelope] * bool(findings.envelope)
     if outcome.channels:
-        return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder)
+        return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder, pool)
     if view.weight and findings.weight:
         view.weight.save(folder / "weight.json")
         draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
         draw += [figures.flattening] * bool(view.drifts)
         draw += [figures.importance] * bool(findings.weight.importance)
-    shown = {f"spectrum_{n}": spectra.spectrum(outcome, n) for n in {"unweighted", findings.main}}
-    return _saved({f.__name__: f(outcome) for f in draw} | shown, folder)
+    names = dict.fromkeys([findings.main, "unweighted"])
+    shown = {f"spectrum_{name}": spectra.spectrum(outcome, name) for name in names}
+    return _saved(shown | {f.__name__: f(outcome) for f in draw}, folder, pool)
 
 
-def save_run(outcome: Outcome, out: PathLike) -> None:
+def save_run(outcome: Outcome, out: PathLike, pool: Pool = ALONE) -> None:
     with staged(out, "run") as folder:
         write_json(folder / "results.json", encode(outcome.results))
-        images = {"": _save_part(outcome, folder, whole=True)}
+        images = {"": _save_part(outcome, folder, pool, whole=True)}
         for name, own in outcome.channels.items():
-            images[name] = _save_part(own, folder / "channels" / name, whole=False)
+            images[name] = _save_part(own, folder / "channels" / name, pool, whole=False)
         write_text(folder / "cutflow.txt", "\n\n".join(map(str, tables.cutflows(outcome))) + "\n")
         results = outcome.results
         details = (

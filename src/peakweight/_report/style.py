@@ -6,7 +6,6 @@ import functools
 import io
 import textwrap
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, ParamSpec, Protocol, TypeVar
 
 import matplotlib
@@ -53,8 +52,10 @@ _SIZES = {
     "savefig.bbox": None,
     "savefig.transparent": False,
     "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "text.usetex": False,
 }
+_DPI = 120
 _HELVETICA = "TeX Gyre Heros"
 _EXPERIMENTS = {"LHCb": ("LHCb2", "TeX Gyre Termes")}
 # The mean width of a letter, over its height.
@@ -108,7 +109,7 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
 
 
 def canvas(width: float = 7.0, height: float = 5.2) -> Figure:
-    return _Figure(figsize=(width, height), layout="constrained")
+    return _Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
 
 
 def literal(text: str, inches: float | None = None, lines: int = 2) -> str:
@@ -191,17 +192,14 @@ def method_colour(name: str) -> str:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120)
+    figure.savefig(buffer, format="png", dpi=_DPI)
     return buffer.getvalue()
 
 
-def save_figures(figures: dict[str, Figure], folder: Path) -> dict[str, bytes]:
-    """Write each as PNG and PDF, and return the PNGs."""
-    folder.mkdir(parents=True, exist_ok=True)
-    images = {}
-    for name, figure in figures.items():
-        images[name] = png(figure)
-        (folder / f"{name}.png").write_bytes(images[name])
-        figure.set_layout_engine("none")  # laid out once is enough
-        figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
-    return images
+def laid_out(figure: Figure) -> Figure:
+    """Once and for all, since with a layout engine each save draws twice."""
+    with matplotlib.rc_context(_settings(getattr(figure, "experiment", None))):
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+    return figure
