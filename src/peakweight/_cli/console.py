@@ -42,7 +42,7 @@ class _Progress(logging.Handler):
         elif done < total and (
             label != self._label or time.monotonic() > self._last + _SECONDS_BETWEEN_LINES
         ):
-            click.echo(record.getMessage() if done else label, err=True)
+            click.echo(record.getMessage() if label == self._label else label, err=True)
             self._last = time.monotonic()
         self._label = label or ""
 

@@ -134,6 +134,14 @@ class Minimiser:
         p = goodness_of_fit(self.kernel, self.y) if quality else -1
         return self._results(pars[order], matrix[order][:, order], p)
 
+    def profiled(self, held: Mapping[int, float]) -> tuple[Array, float]:
+        """The minimum and its -2 ln L, without the errors, which take most of a fit's time."""
+        if self._quick and self.kernel and (found := self.by_kernel(held)).converged[0]:
+            pars = self._in_order(found.pars[:, 0])
+            return pars, float(-2 * self.model.logpdf(pars, self.data)[0])
+        raw = self(held)
+        return raw.bestfit, float(raw.best_twice_nll)
+
     def _from_minuit(self, held: Mapping[int, float], **options: Any) -> FitResults:
         fixed = [
             index in held or own for index, own in enumerate(self.model.config.suggested_fixed())

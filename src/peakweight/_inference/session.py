@@ -14,7 +14,7 @@ import pyhf
 from cabinetry.fit import results_containers as containers
 from scipy import special
 
-from .._base import Array, FitError, InputError, suggestion, warn
+from .._base import Array, FitError, InputError, progress, suggestion, warn
 from .._model.expand import expanded
 from .._model.floating import kind_of, signal_floats
 from .._model.pdf import model_of, warn_of_negative_bins
@@ -220,7 +220,7 @@ class Session:
         poi = self.require_poi()
         if self._profiler:
             return self._profiler.significance()
-        gain = max(self.minimiser({poi: 0.0}).best_twice_nll - self._best.best_twice_nll, 0)
+        gain = max(self.minimiser.profiled({poi: 0.0})[1] - self._best.best_twice_nll, 0)
         return float(np.sign(self._best.bestfit[poi]) * np.sqrt(gain))
 
     def significance(self) -> Significance:
@@ -257,17 +257,17 @@ class Session:
         if self._profiler and index == self._poi:
             deltas = self._profiler.profiles(values).envelope
         else:
-            deltas = (
-                np.array([own({index: x}).best_twice_nll for x in values]) - best.best_twice_nll
-            )
+            deltas = np.array([own.profiled({index: x})[1] for x in values]) - best.best_twice_nll
         raw = containers.ScanResults(name, value, error, values, deltas)
         return Scan(name, value, error, values.tolist(), deltas.tolist(), raw=raw)
 
     def ranking(self) -> Ranking:
         """cabinetry's recipe, with each parameter kept inside its bounds."""
         poi, best, own = self.require_poi(), self._best, self.minimiser
-        refit = own.from_kernel if own.kernel and self.spec.is_native else own
-        mu, prefit = refit({}).bestfit[poi], cabinetry.model_utils.prefit_uncertainties(self.model)
+        mu, prefit = (
+            own.profiled({})[0][poi],
+            cabinetry.model_utils.prefit_uncertainties(self.model),
+        )
         others = [index for index in range(len(best.labels)) if index != poi]
 
         def impact(index: int, step: float) -> float:
@@ -275,20 +275,16 @@ class Session:
             own.bounds.widen(moved, 0 * moved)
             value = own.bounds.clip(moved)[index]
             return (
-                float(refit({index: value}).bestfit[poi] - mu)
+                float(own.profiled({index: value})[0][poi] - mu)
                 if value != best.bestfit[index]
                 else 0.0
             )
 
-        impacts = np.reshape(
-            [
-                impact(i, sign * e[i])
-                for i in others
-                for e in (prefit, best.uncertainty)
-                for sign in (1, -1)
-            ],
-            (-1, 4),
-        )
+        impacts = np.zeros((len(others), 4))
+        for done, i in enumerate(others, start=1):
+            steps = prefit[i], -prefit[i], best.uncertainty[i], -best.uncertainty[i]
+            impacts[done - 1] = [impact(i, step) for step in steps]
+            progress("Ranking", done, len(others))
         labels = [best.labels[index] for index in others]
         raw = containers.RankingResults(
             best.bestfit[others], best.uncertainty[others], labels, *impacts.T
