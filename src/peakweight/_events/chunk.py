@@ -17,6 +17,8 @@ from .integers import is_wide
 from .leaves import CONSTANTS, COUNT, expressions_in, split_leaf
 from .scope import Evaluator, Scope
 
+_Places = tuple[Array, Array]
+
 
 def _unpacked(name: str, array: Any) -> tuple[Array, Array | None]:
     """A column's numbers, and for lists the count in each event."""
@@ -82,11 +84,12 @@ class Chunk:
         self._size = len(self.rows)
         # For a collection: positions of its kept objects in order, and their count in each event.
         self._kept: dict[str, tuple[Array, Array]] = {}
+        self._known_places: dict[int, tuple[Array, Array, _Places]] = {}
 
     def fresh(self) -> Chunk:
         """A chunk to select from, which shares the unpacked columns of this untouched one."""
         twin = copy.copy(self)
-        twin.undecided, twin._kept = self.undecided.copy(), {}
+        twin.undecided, twin._kept, twin._known_places = self.undecided.copy(), {}, {}
         return twin
 
     def keep(self, verdict: Array) -> None:
@@ -159,11 +162,24 @@ class Chunk:
             raise InputError(f"column '{name}' has one value per event, so it takes no index")
         if taken == COUNT:
             return np.asarray(counts[rows])
-        present = counts[rows] > int(taken)
-        position = (np.cumsum(counts) - counts)[rows[present]] + int(taken)
-        picked = _widened(values[position if order is None else order[position]])
+        present, position = self._places(counts, order, rows, int(taken))
+        picked = _widened(values[position])
+        if len(picked) == len(rows):
+            return picked
         found = np.full(len(rows), np.nan, picked.dtype)
         found[present] = picked
+        return found
+
+    def _places(self, counts: Array, order: Array | None, rows: Array, index: int) -> _Places:
+        """Which `rows` have an element of this index, and where each is. A collection's columns
+        share them."""
+        known = self._known_places.get(index)
+        if known and known[0] is counts and known[1] is rows:
+            return known[2]
+        present = counts[rows] > index
+        position = (np.cumsum(counts) - counts)[rows[present]] + index
+        found = present, position if order is None else order[position]
+        self._known_places[index] = counts, rows, found
         return found
 
     def select_objects(self, collection: str, objects: Objects, scope: Scope) -> None:
