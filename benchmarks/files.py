@@ -60,6 +60,7 @@ def end_to_end(folder, millions):
     settings = config(
         data={"files": [folder / f"data{k}.root" for k in range(millions)]},
         signal={"files": folder / "signal0.root", "expected_yield": 1000 * millions},
+        weight={"variables": ["x1", "x2", "x3"]},
         compare={},
     )
     results = pw.run(settings, folder / "out", unblind=True, workers=1).results

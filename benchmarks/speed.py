@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 from common import show, timed
 
-FIRST_RELEASE, ROOT, REPEATS = "0ad004b", Path(__file__).parents[1], 3
+FIRST_RELEASE, ROOT, ROUNDS = "0ad004b", Path(__file__).parents[1], 3
 
 
 def start(folder, *arguments, source=ROOT / "src"):
@@ -23,14 +23,14 @@ def start(folder, *arguments, source=ROOT / "src"):
     )
 
 
-def seconds(folder, *commands, status=0, repeats=REPEATS, **options):
-    """The least time for these commands, run side by side."""
+def seconds(folder, *commands, status=0, **options):
+    """The time for these commands, run side by side."""
 
     def together():
         running = [start(folder, *command.split(), **options) for command in commands]
         assert [process.wait() for process in running] == [status] * len(commands), commands
 
-    return min(timed(together)[0] for _ in range(repeats))
+    return timed(together)[0]
 
 
 def changed(folder, config, name, **changes):
@@ -43,33 +43,33 @@ if __name__ == "__main__":
         folder = Path(name)
         archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "src"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        seconds(folder, "demo --out first", source=folder / "src", repeats=1)
-        seconds(folder, "demo --out demo", repeats=1)
+        seconds(folder, "demo --out first", source=folder / "src")
+        seconds(folder, "demo --out demo")
         changed(folder, "first/config.yaml", "more.yaml", compare={})
         masses = [110 + k * 2 / 3 for k in range(60)]
         changed(folder, "demo/config.yaml", "scan.yaml", search={"masses": masses})
         changed(folder, "demo/config.yaml", "wrong.yaml", backgruond={})
         run, workspace = "run {} --unblind --out {}".format, "demo/workspaces/categories_16.json"
-        first = seconds(folder, run("first/config.yaml", "a"), source=folder / "src")
-        more, demo = (seconds(folder, run(c, "a")) for c in ("first/more.yaml", "demo/config.yaml"))
-        both = seconds(folder, *(run("demo/config.yaml", out) for out in "ab"))
-        scan = seconds(folder, "search demo/scan.yaml --unblind --out c", repeats=1)
-        fit = seconds(folder, f"fit {workspace}")
-        rows = [
-            ["run, 0.1's demo with eight methods", more, "0.1, with six", first],
-            ["two runs of the demo side by side", both, "one", demo],
-            ["search of the demo at 60 masses", scan, "run", demo],
-            *(
-                [
-                    f"{command} on 16 categories",
-                    seconds(folder, f"{command} {workspace}"),
-                    "fit",
-                    fit,
-                ]
-                for command in ("limit", "scan", "ranking")
-            ),
-            ["--help", seconds(folder, "run --help"), "fit", fit],
-            ["a wrong key", seconds(folder, run("demo/wrong.yaml", "a"), status=2), "fit", fit],
+        # In rounds, so that a slow minute of the machine meets each alike.
+        rounds = [
+            {
+                "0.1": seconds(folder, run("first/config.yaml", "a"), source=folder / "src"),
+                "0.1's demo, with two more methods": seconds(folder, run("first/more.yaml", "b")),
+                "run": seconds(folder, run("demo/config.yaml", "c")),
+                "two runs side by side": seconds(
+                    folder, *(run("demo/config.yaml", o) for o in "cd")
+                ),
+                "search at 60 masses": seconds(folder, "search demo/scan.yaml --unblind --out e"),
+                **{
+                    c: seconds(folder, f"{c} {workspace}")
+                    for c in ("fit", "limit", "scan", "ranking")
+                },
+                "--help": seconds(folder, "run --help"),
+                "a wrong key": seconds(folder, run("demo/wrong.yaml", "f"), status=2),
+            }
+            for _ in range(ROUNDS)
         ]
-        header = ["work", "seconds", "baseline", "seconds", "ratio"]
-        show([[*row, row[1] / row[3]] for row in rows], header, ".2f")
+    least = {work: min(own[work] for own in rounds) for work in rounds[0]}
+    baselines = ["0.1"] * 2 + ["run"] * 3 + ["fit"] * 6
+    rows = [[w, s, b, s / least[b]] for (w, s), b in zip(least.items(), baselines, strict=True)]
+    show(rows, ["work", "seconds", "baseline", "ratio"], ".2f")

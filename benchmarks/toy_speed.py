@@ -91,8 +91,11 @@ def ten_million():
 if __name__ == "__main__":
     y = Fast(Controlled().population())(np.random.default_rng(0), 300).y.T
     counts, reference = (y + SHIFT) / SCALE, pw.fit_many(NATIVE, y)
-    ours = min(timed(pw.reproduce, 200_000, workers=1)[0] for _ in range(3)) / 400_000
-    rows = [["peakweight, with generation", 1e6 * ours, 1, 0]]
+    many = Fast(Controlled().population())(np.random.default_rng(1), 200_000).y.T
+    with threadpool_limits(1):
+        ours = min(timed(pw.fit_many, NATIVE, many)[0] for _ in range(3)) / len(many)
+    whole = min(timed(pw.reproduce, 200_000, workers=1)[0] for _ in range(3)) / 400_000
+    rows = [["peakweight", 1e6 * ours, 1, 0], ["with generation", 1e6 * whole, whole / ours, 0]]
     others = {
         "pyhf, numpy": lambda: with_pyhf("numpy"),
         "pyhf, jax": lambda: with_pyhf("jax"),
@@ -107,6 +110,6 @@ if __name__ == "__main__":
         gap = np.median(np.abs(mu - reference.mu) / reference.error)
         rows.append([name, 1e6 * seconds / len(y), seconds / len(y) / ours, gap])
     header = ["fitter", "µs per toy", "over peakweight", "median gap in N_S / σ"]
-    show(rows, header, ("", ".1f", ".0f", ".3f"))
+    show(rows, header, ("", ".1f", ".1f", ".3f"))
     seconds, memory, n = in_new_process(ten_million)
     print(f"{n:,} toys of both methods on one core: {seconds:.0f} s, {memory:.2f} GB")

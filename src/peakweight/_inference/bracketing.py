@@ -9,7 +9,7 @@ import cabinetry
 import numpy as np
 import pyhf
 
-from .._base import FitError
+from .._base import FitError, log
 from .minima import Minimiser, fitting
 from .session import Session
 
@@ -42,6 +42,7 @@ def _bracket(own: Minimiser, poi: int, confidence_level: float) -> tuple[float, 
 def cabinetry_limit(session: Session, confidence_level: float, tolerance: float | None) -> Any:
     """For an ordinary workspace, exactly what stock cabinetry gives, wherever that works."""
     own, poi, spec = session.minimiser, session.require_poi(), session.spec
+    log.info("Finding the limit with cabinetry, which takes some hundred fits")
     own({poi: 0.0})  # which widens any bound that binds
     if not (spec.is_native or spec.is_exported or own.bounds.widened):
         with contextlib.suppress(ValueError, FitError), fitting():
