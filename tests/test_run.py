@@ -37,10 +37,14 @@ def unblinded(given):
 
 
 def everything(result):
+    """But the record of the config and the files."""
+    results = {
+        key: value for key, value in result.results.items() if key not in ("config", "files")
+    }
     spectra = {
         m: {c: s.data.values().tolist() for c, s in cs.items()} for m, cs in result.spectra.items()
     }
-    return result.results, result.weight.to_dict(), result.workspaces, spectra, result.cutflows
+    return results, result.weight.to_dict(), result.workspaces, spectra, result.cutflows
 
 
 def test_the_window_changes_no_blind_result(given, blind):

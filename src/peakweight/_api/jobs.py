@@ -15,7 +15,7 @@ from .._jobs.search.job import scan
 from .._jobs.toys import job as ensembles
 from .._parallel import Pool, on_one_thread
 from .._report import outputs
-from .._report.saving import renderers
+from .._report.saving import renderer
 from .results import BiasResult, RunResult, SearchResult, ToyResult
 
 
@@ -61,10 +61,10 @@ def run(
     _require_out(out)
     given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
     setup = load_config(config)
-    with renderers(workers, wanted=out is not None) as pool:
+    with renderer(1 if out is None else workers) as drawing:
         outcome = analyse(setup, given, unblind=unblind)
-    if out is not None:
-        outputs.save_run(outcome, out, pool)
+        if out is not None:
+            outputs.save_run(outcome, out, drawing)
     failed = outcome.results.findings.failed_checks.items()
     _warn_again(
         [*outcome.results.warnings, *(f"the {n} check FAILED. {c.summary}" for n, c in failed)]

@@ -48,12 +48,9 @@ def _check(config: str | Path) -> None:
 
 def _run(config: str | Path, out: str, **options: Any) -> None:
     _check(config)
-    from .._report.saving import renderers
+    from .._report.tables import cutflows
 
-    with renderers(options.get("workers"), wanted=True):  # they start during the imports
-        from .._report.tables import cutflows
-
-        result = peakweight.run(config, out, **options)
+    result = peakweight.run(config, out, **options)
     flows = cutflows(result._outcome)
     show("\n\n".join(map(str, ["", *flows, result]))[1:], Path(out) / "report.html")
 

@@ -17,7 +17,7 @@ import numpy as np
 from .._base import Array, InputError, Json
 from .._files import PathLike, require_writable
 from .._inference.session import Session
-from .saving import save_figures
+from .saving import ALONE
 from .spectra import draw_prediction
 
 
@@ -72,5 +72,5 @@ def draw_data_mc(
     stage = prediction.label.replace("-", "")
     named = {f"{re.sub(r'[^A-Za-z0-9_.-]', '-', name)}_{stage}": f for name, f in figures.items()}
     with _into(folder) as scratch:
-        save_figures(named, scratch)
+        ALONE.save(named, scratch)
     return [str(Path(folder) / f"{name}.pdf") for name in named]

@@ -15,12 +15,11 @@ from .._jobs.run.job import Outcome
 from .._jobs.search.job import ScanOutcome
 from .._jobs.toys.job import Ensemble
 from .._model.codec import write_spec
-from .._parallel import Pool
 from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.codec import encode
 from . import background_figures, figures, scan_figures, spectra, tables, text, toy_figures
-from .saving import ALONE, save_figures
+from .saving import ALONE, Renderer
 from .table import Table
 
 _PAGES = jinja2.Environment(
@@ -34,8 +33,8 @@ def notebook_html(title: str, shown: Sequence[Table], lines: Sequence[str]) -> s
     return _PAGES.get_template("notebook.html").render(title=title, shown=shown, lines=lines)
 
 
-def _saved(drawn: dict[str, Figure], folder: Path, pool: Pool = ALONE) -> dict[str, str]:
-    images = save_figures(drawn, folder / "figures", pool)
+def _saved(drawn: dict[str, Figure], folder: Path, renderer: Renderer = ALONE) -> dict[str, str]:
+    images = renderer.save(drawn, folder / "figures")
     return {name: base64.b64encode(image).decode() for name, image in images.items()}
 
 
@@ -62,7 +61,9 @@ def _write_latex(folder: Path, about: About, shown: Sequence[Table]) -> None:
     write_text(folder / "tables.tex", "\n".join(t.latex(title) for t in shown if t.rows))
 
 
-def _save_part(outcome: Outcome, folder: Path, pool: Pool, *, whole: bool) -> dict[str, str]:
+def _save_part(
+    outcome: Outcome, folder: Path, renderer: Renderer, *, whole: bool
+) -> dict[str, str]:
     """The workspaces and figures of a combination, or those and the weight of one channel."""
     for name, spec in outcome.specs.items():
         write_json(folder / "workspaces" / f"{name}.json", write_spec(spec))
@@ -73,7 +74,7 @@ def _save_part(outcome: Outcome, folder: Path, pool: Pool, *, whole: bool) -> di
     draw = [figures.comparison, figures.ranking] if whole else []
     draw += [background_figures.envelope] * bool(findings.envelope)
     if outcome.channels:
-        return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder, pool)
+        return _saved({f.__name__: f(outcome) for f in (*draw, figures.channels)}, folder, renderer)
     if view.weight and findings.weight:
         view.weight.save(folder / "weight.json")
         draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
@@ -81,15 +82,15 @@ def _save_part(outcome: Outcome, folder: Path, pool: Pool, *, whole: bool) -> di
         draw += [figures.importance] * bool(findings.weight.importance)
     names = dict.fromkeys([findings.main, "unweighted"])
     shown = {f"spectrum_{name}": spectra.spectrum(outcome, name) for name in names}
-    return _saved(shown | {f.__name__: f(outcome) for f in draw}, folder, pool)
+    return _saved(shown | {f.__name__: f(outcome) for f in draw}, folder, renderer)
 
 
-def save_run(outcome: Outcome, out: PathLike, pool: Pool = ALONE) -> None:
+def save_run(outcome: Outcome, out: PathLike, renderer: Renderer = ALONE) -> None:
     with staged(out, "run") as folder:
         write_json(folder / "results.json", encode(outcome.results))
-        images = {"": _save_part(outcome, folder, pool, whole=True)}
+        images = {"": _save_part(outcome, folder, renderer, whole=True)}
         for name, own in outcome.channels.items():
-            images[name] = _save_part(own, folder / "channels" / name, pool, whole=False)
+            images[name] = _save_part(own, folder / "channels" / name, renderer, whole=False)
         write_text(folder / "cutflow.txt", "\n\n".join(map(str, tables.cutflows(outcome))) + "\n")
         results = outcome.results
         details = (
@@ -129,10 +130,10 @@ def save_toys(ensemble: Ensemble, out: PathLike) -> None:
         drawn |= toy_figures.controlled_figures(ensemble, int(next(iter(ensemble.results.seeds))))
     with staged(out, "toys") as folder:
         write_json(folder / "toys.json", encode(ensemble.results))
-        save_figures(drawn, folder / "figures")
+        ALONE.save(drawn, folder / "figures")
 
 
 def save_bias(results: BiasResults, out: PathLike) -> None:
     with staged(out, "bias") as folder:
         write_json(folder / "bias.json", encode(results))
-        save_figures({"bias": background_figures.bias(results)}, folder / "figures")
+        ALONE.save({"bias": background_figures.bias(results)}, folder / "figures")

@@ -29,11 +29,14 @@ _STEEP = 200.0
 
 
 def _error_bars(y: Array, q: Array) -> Array:
-    """Down and up: Garwood's 68% interval of y^2 / q events that each weigh q / y."""
-    if not ((y > 0) & (q > 0)).any():
-        return np.array([0 * y, 0 * y + _NONE_SEEN])
-    usable = (y > 0) & (q > 0)
-    low, high = poisson_interval(np.where(usable, y, 0.0), np.where(usable, q, 0.0))
+    """Down and up: Garwood's 68% interval of y^2 / q events that each weigh q / y.
+
+    An empty bin's events would weigh as the whole spectrum's do.
+    """
+    filled = (y > 0) & (q > 0)
+    typical = q[filled].sum() / y[filled].sum() if filled.any() else 1.0
+    weight = np.divide(q, y, out=np.full(len(y), typical), where=filled)
+    low, high = weight * np.nan_to_num(poisson_interval(np.where(filled, y / weight, 0.0)))
     return np.where(y < 0, np.sqrt(q), [y - low, high - y]).clip(0)
 
 
