@@ -18,6 +18,7 @@ from peakweight._config import schema
 
 STORED = ROOT / "tests" / "stored"
 EXPECTED = json.loads((STORED / "v1" / "expected.json").read_text())
+SECOND = json.loads((STORED / "v2" / "expected.json").read_text())
 
 
 def parameters(function):
@@ -65,6 +66,23 @@ def test_stored_weights(method):
     assert weight(EXPECTED["events"]) == pytest.approx(EXPECTED["weights"][method], rel=1e-9)
 
 
+@pytest.mark.parametrize("name", ["floating", "envelope"])
+def test_stored_workspaces_of_version_2(name):
+    path = STORED / "v2" / f"workspace_{name}.json"
+    assert json.loads(path.read_text())["peakweight_version"] == 2
+    fit, z = pw.fit(path), pw.significance(path).observed_significance
+    assert [fit.n_signal, fit.n_signal_error, z] == pytest.approx(SECOND[name], rel=5e-3)
+
+
+@pytest.mark.parametrize("name", ["classes", "hashed"])
+def test_stored_weights_of_version_2(name):
+    path = STORED / "v2" / f"weight_{name}.json"
+    assert json.loads(path.read_text())["version"] == 2
+    weight, (w, classes) = pw.Weight.load(path), SECOND[name]
+    assert weight(SECOND["events"]) == pytest.approx(w, rel=1e-6)
+    assert weight.classes(SECOND["events"]).tolist() == classes
+
+
 def test_stored_moments():
     moments = pw.Moments.load(STORED / "v1" / "moments.root")  # w = 2 and 3, with g = 1 and -0.5
     found = [moments.count.values(), moments.first.values(), moments.second.values()]
@@ -95,6 +113,12 @@ def test_results_keep_every_stored_key():
     }
     for name, result in found.items():
         assert keys(json.loads((STORED / "v1" / name).read_text())) <= keys(result.results)
+
+
+@pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
+def test_a_bias_study_keeps_every_stored_key():
+    found = pw.bias(config(), 20, **samples(background=4000, simulated=3000)).results
+    assert keys(json.loads((STORED / "v1" / "bias.json").read_text())) <= keys(found)
 
 
 def test_help_imports_nothing_heavy():
