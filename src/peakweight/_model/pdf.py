@@ -207,6 +207,6 @@ def warn_of_negative_bins(spec: Spec) -> None:
         count += int(np.sum((region.y + region.shift < -1e-9) & (signal >= 0.1 * signal.max())))
     if count:
         warn(
-            f"{count} bins of the peak hold so few effective events that the shifted count is "
+            f"in {count} of the peak's bins, effective events are so few that the shifted count is "
             "negative, which weakens the asymptotic formulae. Use wider bins, or a log weight"
         )

@@ -109,7 +109,7 @@ def _shapes(axes: Axes, shapes: Densities) -> None:
 
 
 def _legend_of_shapes(axes: Axes, shapes: Densities) -> None:
-    legend_above(axes, shapes.edges[1:], np.maximum(shapes.background, shapes.signal))
+    legend_above(axes, shapes.edges, np.maximum(shapes.background, shapes.signal))
 
 
 @styled
@@ -178,7 +178,8 @@ def weight(result: Outcome) -> Figure:
     result, figure = result.single("weight"), canvas()
     axes = figure.subplots()
     _shapes(axes, result.views[0].weights)
-    axes.set(xscale="log", xlabel="Event weight w")
+    low, high = axes.get_xlim()
+    axes.set(xscale="log", xlabel="Event weight w", xlim=(low / 1.15, high * 1.15))
     _legend_of_shapes(axes, result.views[0].weights)
     stamp(axes, result.results.about, rf"$\kappa_S$ = {_summary(result).figures.kappa_s:.3f}")
     return figure
@@ -216,7 +217,13 @@ def closure(result: Outcome) -> Figure:
             axes.errorbar(
                 x, points.mean, points.error, fmt="o", ms=3, lw=1, color=colour, label=label
             )
-            axes.plot(x, points.trend, color=line, label="Smooth trend" if line == BLUE else None)
+            gap = np.searchsorted(x, np.mean(mass.window)) if mass.window and line == BLUE else 0
+            trend = np.insert([x, points.trend], gap, np.nan, axis=1)
+            axes.plot(*trend, color=line, label="Smooth trend" if line == BLUE else None)
+    if not axes.containers:
+        reason = literal(checks["sculpting"].summary, 5, 4)
+        axes.text(0.5, 0.5, reason, transform=axes.transAxes, ha="center", va="center")
+        axes.set_yticks([])
     axes.axvspan(*(mass.window or mass.range), color="0.92", lw=0, zorder=0, label="Window")
     axes.set(xlim=mass.range, xlabel=literal(mass.title), ylabel="Mean weight")
     figure.legend(loc="outside lower center", ncols=4, columnspacing=1, handletextpad=0.4)
@@ -235,10 +242,9 @@ def ranking(result: Outcome) -> Figure:
     figure, rows = canvas(9.5, 2.3 + 0.42 * len(shown)), np.arange(len(shown))
     impacts, pulls = figure.subplots(1, 2, sharey=True, width_ratios=[1.4, 1])
     up, down = np.reshape([(p["postfit_up"], p["postfit_down"]) for _, p in shown], (-1, 2)).T
-    for shift, colour, label in ((up, BLUE, "+1σ"), (down, ORANGE, "−1σ")):
-        impacts.barh(
-            rows, shift * findings.expected_yield, 0.6, color=colour, alpha=0.8, label=f"At {label}"
-        )
+    for shift, side, colour, label in ((up, -1, BLUE, "At +1σ"), (down, 1, ORANGE, "At −1σ")):
+        events = shift * findings.expected_yield
+        impacts.barh(rows + 0.17 * side, events, 0.34, color=colour, label=label)
     reach = 1.1 * max(map(abs, impacts.get_xlim()))
     impacts.axvline(0, color="black", lw=0.8)
     labels = parameter_labels(result)

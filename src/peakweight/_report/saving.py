@@ -30,7 +30,7 @@ def _rendered(figure: Figure) -> _Rendered:
 @styled
 def _rehearse(text: str) -> None:
     """A process's first figure also loads the fonts, the PDF writer and the parser of formulae."""
-    (figure := canvas(2, 2)).text(0, 0, text)
+    (figure := canvas(3, 3)).subplots().set_title(text)
     _rendered(figure)
 
 

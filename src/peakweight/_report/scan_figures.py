@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 from scipy import special
 
 from .._base import Array, InputError
@@ -16,6 +17,9 @@ from .._jobs.search.job import ScanOutcome
 from .._results.search import Curve, Curves, SearchResults
 from .style import BLUE, PALETTE, RED, canvas, literal, method_colour, stamp, styled
 from .words import method_label
+
+# Below this log10(p), a peak would hide all others.
+_DWARFING = -80
 
 
 def _mark_failures(axes: Axes, results: SearchResults) -> None:
@@ -84,14 +88,20 @@ def _p0(result: ScanOutcome, lines: list[tuple[str, str, Curves]]) -> Figure:
         axes.plot(masses, log_p, style, color=colour, lw=1.8, ms=5, label=label)
         lowest = min(lowest, np.nanmin(log_p))
     bottom = 1.08 * lowest
-    for sigma in (1, 2, 3, 4, 5, 6, 7) if lowest > -12 else (5, 10, 15, 20, 30):
+    sigmas: Sequence[int] = range(1, 8) if lowest > -12 else (5, 10, 15)
+    axes.yaxis.set_major_locator(MaxNLocator(7, integer=True))
+    if lowest < _DWARFING:  # an axis that is nearly linear in Z
+        axes.set_yscale("function", functions=(lambda y: -np.sqrt(abs(y)), lambda r: -(r**2)))
+        step = 5 * np.ceil(np.sqrt(-4.6 * lowest) / 50)
+        sigmas = (5, *(int(step * k) for k in range(1, 11) if step * k > 5))
+        axes.yaxis.set_major_locator(FixedLocator([0, -10, -30, -100, -300, -1e3, -3e3, -1e4]))
+    for sigma in sigmas:
         level = special.log_ndtr(-sigma) / np.log(10)
         if level > bottom:
             axes.axhline(level, color="0.7", lw=0.7, ls=":", zorder=0)
             axes.text(
                 1.01, level, f"{sigma}σ", transform=axes.get_yaxis_transform(), va="center", size=11
             )
-    axes.yaxis.set_major_locator(MaxNLocator(7, integer=True))
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$" if power else "1")
     )

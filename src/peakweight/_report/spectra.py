@@ -91,7 +91,7 @@ def draw_spectrum(
     y, error, background, signal = (
         x * width / widths for x in (y, _error_bars(y, q), background, signal)
     )
-    total = "Signal + background fit" if fitted else "With the expected signal"
+    total = "S + B fit" if fitted else "Expected S + B"
     _points(top, edges, y, error, "Synthetic data" if about.synthetic else "Data")
     top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label=total)
     top.stairs(background, edges, baseline=None, color=BLUE, lw=1.6, ls="--", label="Background")
@@ -111,7 +111,7 @@ def draw_spectrum(
     bottom.axhline(0, color=BLUE, lw=1.2, ls="--")
     band = []
     if uncertainty is not None:
-        band = [_band(bottom, edges, 0 * signal, uncertainty * width / widths, "Background ±1σ")]
+        band = [_band(bottom, edges, 0 * signal, uncertainty * width / widths, "Bkg. ±1σ")]
     if (blind := np.isnan(y)).any():
         for axes in (top, bottom):
             axes.axvspan(
@@ -131,7 +131,7 @@ def draw_spectrum(
     else:
         top.set_ylim(0, highest.max())
     bottom.set_ylabel("Data − bkg.", loc="center")
-    legend_above(top, edges[1:], highest, handles=top.get_legend_handles_labels()[0] + band)
+    legend_above(top, edges, highest, handles=top.get_legend_handles_labels()[0] + band)
     stamp(top, about, method_label(name))
     return figure
 
@@ -216,7 +216,7 @@ def draw_prediction(
         top.set(xlim=(edges[0], edges[-1]), xlabel="", ylim=(0, max(y.max(), total.max(), 1e-9)))
         bottom.set_ylabel("Data / model", loc="center")
         top.set_title(f"{literal(name)}, {prediction.label}", loc="left")
-        legend_above(top, edges[1:], np.fmax(y + bars[1], total + error), ncols=2)
+        legend_above(top, edges, np.fmax(y + bars[1], total + error), ncols=2)
         figures[name] = figure
     return figures
 

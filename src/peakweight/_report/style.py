@@ -40,6 +40,9 @@ _SIZES = {
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
     "legend.fontsize": 12,
+    "legend.handlelength": 1.5,
+    "legend.handletextpad": 0.5,
+    "mathtext.default": "regular",
     "legend.title_fontsize": 12,
     "lines.linewidth": 1.5,
     "lines.markersize": 6,
@@ -122,7 +125,7 @@ def literal(text: str, inches: float | None = None, lines: int = 2) -> str:
 
 def _heading(about: Titled, inches: float) -> str:
     """The mark of synthetic data is never cut off."""
-    heading, mark = literal(about.title, inches), "(synthetic data)" * about.synthetic
+    heading, mark = literal(about.title, inches, 5), "(synthetic data)" * about.synthetic
     fits = 13 * _LETTER * len(heading.rpartition("\n")[2] + mark) < 72 * inches
     return f"{heading}{' ' if fits else chr(10)}{mark}".strip()
 
@@ -173,15 +176,22 @@ def stamp_figure(figure: Figure, about: Titled) -> None:
     figure.suptitle(heading, x=0.01, ha="left", fontsize=13, fontweight="bold")
 
 
-def legend_above(axes: Axes, x: Array, y: Array, **options: Any) -> None:
-    """A legend at the upper right, with the axis raised until it clears every point (x, y)."""
+def legend_above(axes: Axes, edges: Array, tops: Array, **options: Any) -> None:
+    """A legend in the emptier upper corner, with the axis raised until it clears every bin."""
+    to_axes, known = axes.transScale + axes.transLimits, tops > axes.get_ylim()[0]
+    (left, up), (right, _) = (
+        to_axes.transform(np.c_[x[known], tops[known]]).T for x in (edges[:-1], edges[1:])
+    )
     box = axes.legend(loc="upper right", **options).get_window_extent()
     # Laying the figure out changes the axes' size a little, hence the margins.
-    left, low = axes.transAxes.inverted().transform(box.p0) - np.array([0.08, 0.06])
-    known = np.isfinite(y) & (y > axes.get_ylim()[0])
-    across, up = (axes.transScale + axes.transLimits).transform(np.c_[x[known], y[known]]).T
-    needed = np.max(up / np.where(across >= left, max(low, 0.25), 0.94), initial=0.0) or 1.0
-    axes.set_ylim(top=(axes.transScale + axes.transLimits).inverted().transform((0, needed))[1])
+    start, low = axes.transAxes.inverted().transform(box.p0) - np.array([0.03, 0.04])
+    needed = {
+        corner: np.max(up / np.where(under, max(low, 0.25), 0.94), initial=0.0) or 1.0
+        for corner, under in (("right", right >= start), ("left", left <= 1 - start))
+    }
+    corner = min(needed, key=needed.__getitem__)
+    axes.legend(loc="upper left" if corner == "left" else "upper right", **options)
+    axes.set_ylim(top=to_axes.inverted().transform((0, needed[corner]))[1])
 
 
 def method_colour(name: str) -> str:
