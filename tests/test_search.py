@@ -191,7 +191,8 @@ def test_a_shoulder_fails_a_check_and_is_no_peak(width, tmp_path):
     given, rng = with_peaks(2, background=100_000), np.random.default_rng(3)
     data = given["data"]
     given["data"] = data[rng.random(len(data)) < 1 - 0.25 * stats.norm.cdf(data.m, 90, width)]
-    settings = config(mass=OPEN, weight=GIVEN, search=SCAN, background={"order": 2})
+    scan = SCAN | {"range": [82, 98], "blocks": 1}
+    settings = config(mass=OPEN, weight=GIVEN, search=scan, background={"order": 2})
     results = search(settings, unblind=True, out=tmp_path, **given)
     assert results["best"]["global_significance"] > 3 and results["peaks"] == []
     assert (
