@@ -1,9 +1,12 @@
+import gc
 import os
 
 # One thread and one process each, since the tests already run on every core.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"):
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+gc.set_threshold(100_000)  # as the command line does
 
 import hypothesis  # noqa: E402
 import pyhf  # noqa: E402
@@ -24,3 +27,9 @@ def _private_cache(tmp_path_factory):
 def _stock_backend():
     yield
     pyhf.set_backend("numpy", "scipy")
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Figures are made, and their files left empty: rendering is slow, and other tests do it."""
+    monkeypatch.setattr("peakweight._report.saving._rendered", lambda figure: (b"", b""))

@@ -178,6 +178,7 @@ def test_classes_follow_the_resolution_and_add_in_quadrature(resolved):
     assert figure_of(one.model("continuous"), "discovery") < 0.98 * best
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_stored_weight_refills_the_workspace(resolved, tmp_path):
     given, result = resolved
     result.weight.save(tmp_path / "weight.json")

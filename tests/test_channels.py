@@ -156,6 +156,7 @@ def test_one_channels_window_changes_nothing_in_a_blind_run():
     assert (found[0].results, found[0].cutflows) == (found[1].results, found[1].cutflows)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_shared_file_is_read_once_and_the_report_has_every_channel(tmp_path, monkeypatch):
     opened, open_reader = [], skim.open_reader
     monkeypatch.setattr(skim, "open_reader", lambda *a: opened.append(a[0]) or open_reader(*a))
@@ -201,6 +202,7 @@ def test_a_search_combines_channels_and_publishes_them(tmp_path):
 
 
 @needs_public_data
+@pytest.mark.usefixtures("unrendered")
 def test_the_real_four_lepton_channels_in_stock_cabinetry(tmp_path):
     settings = yaml.safe_load((PUBLIC.parent / "analyses/higgs_4l.yaml").read_text())
     for sample in ("data", "signal"):

@@ -27,6 +27,7 @@ def test_a_sound_analysis_passes_them_all():
     assert [name for name, check in found.items() if not check["passed"]] == []
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_bump_in_a_sideband_is_flagged_loudly(tmp_path):
     weight = expression("r**0.5 * (1 + 0.3 * exp(-(m - 78)**2 / 4.5))")
     given = samples(background=10_000, simulated=3000)

@@ -46,6 +46,7 @@ def test_the_skim(address, tmp_path, monkeypatch):
     assert np.array_equal([remote.data.mass, *remote.data.x], [local.data.mass, *local.data.x])
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_toys(address, tmp_path, monkeypatch):
     from peakweight._jobs.toys import store
 

@@ -94,6 +94,7 @@ def test_the_certified_sections_are_those_of_the_real_file():
     assert 0.2 < np.mean(expected) < 0.9
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_example_recovers_a_synthetic_peak(tmp_path):
     path, injected = example_in(tmp_path)
     truth = sum(

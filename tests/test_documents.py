@@ -56,6 +56,7 @@ def test_the_readme(tmp_path, monkeypatch):
     assert cli("demo").exit_code == 2, "a config that the user edited must not be overwritten"
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, *rest = blocks("docs/tutorial.md", "python")
@@ -65,6 +66,8 @@ def test_the_tutorial(tmp_path, monkeypatch):
             (tmp_path / "config.yaml").write_text(blocks("docs/tutorial.md", "yaml")[0])
     for block in rest:
         exec(block, {})
+    recipes = [command[-1] for command in run_commands("docs/integration.md")]
+    assert len(recipes) == 3 and all((tmp_path / name).stat().st_size > 1000 for name in recipes)
     assert json.loads((tmp_path / "out" / "results.json").read_text())["checks"]["agreement"][
         "passed"
     ]

@@ -253,6 +253,7 @@ def test_categorised_histograms_give_what_moments_do(tmp_path):
         pw.build_workspace(filled, "ggh1", **options)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_cross_section_with_the_generator_weights_of_higgsdna(tmp_path):
     given = samples(6, 20_000, 150, 6000)
     for k in (0, 1):  # a quarter of the generated weight is in the files

@@ -375,6 +375,7 @@ def test_the_examples_find_their_peaks(name):
         ("cms_phi_2011.csv.gz", 1.019, "eta1", "Run"),
     ],
 )
+@pytest.mark.usefixtures("unrendered")
 def test_init_writes_a_config_that_runs_on_real_files(tmp_path, file, peak, has, lacks):
     path = tmp_path / "config.yaml"
     assert cli("init", PUBLIC / file, "-o", path).exit_code == 0

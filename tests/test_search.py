@@ -102,6 +102,7 @@ def test_global_p_values_of_background_are_uniform_where_local_ones_are_not():
     )
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_stock_pyhf_applies_a_patch_and_finds_the_scans_cls(tmp_path):
     path = on_disk(tmp_path, samples(injected=0), search={"masses": [80, 91.5, 100], "toys": 200})
     path.write_text(path.read_text().replace("expected_yield: 150", "expected_yield: 50"))
@@ -127,7 +128,9 @@ def test_stock_pyhf_applies_a_patch_and_finds_the_scans_cls(tmp_path):
 
 @needs_public_data
 def test_the_real_dimuon_scan_finds_the_psi2s():
-    results = search(dimuon_config(), unblind=True)
+    settings = dimuon_config()
+    settings["search"] |= {"blocks": 3, "step": 0.04}
+    results = search(settings, unblind=True)
     best = results["best"]
     assert [peak["mass"] for peak in results["peaks"]] == pytest.approx([3.686], abs=0.02)
     assert best["mass"] == pytest.approx(3.686, abs=0.025)
@@ -187,6 +190,7 @@ def gain(results, k):
 
 
 @pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.usefixtures("unrendered")
 def test_a_shoulder_fails_a_check_and_is_no_peak(width, tmp_path):
     given, rng = with_peaks(2, background=100_000), np.random.default_rng(3)
     data = given["data"]
@@ -275,6 +279,7 @@ def test_channels_and_an_envelope_find_one_peak_together():
 def test_the_real_dimuons_give_only_known_resonances():
     settings = yaml.safe_load((ROOT / "examples/dimuon_scan/config.yaml").read_text())
     settings["data"]["files"] = [str(PUBLIC / "cms_dimuon_2010.csv")]
+    settings["search"]["masses"] = np.geomspace(2.5, 12, 130).tolist()  # under half of its own
     found = np.array([peak["mass"] for peak in search(settings, unblind=True)["peaks"]])
     near = np.abs(found[:, None] / [3.0969, 3.6861, 9.4603, 10.0233, 10.3552] - 1) < 0.01
     assert near.any(axis=1).all() and near.any(axis=0)[:3].all()

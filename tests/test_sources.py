@@ -49,7 +49,8 @@ def test_every_format_gives_the_same_result(tmp_path):
     found = [
         run(config(data={"files": path}), unblind=True, signal=SIGNAL).results for path in files
     ]
-    assert len(found) == 4 and all(results == found[0] for results in found)
+    assert len({str((results.pop("files"), results.pop("config"))) for results in found}) == 4
+    assert all(results == found[0] for results in found)
 
 
 @pytest.mark.parametrize(

@@ -139,8 +139,8 @@ def test_the_injected_yield_and_the_generating_family_are_the_users():
     assert abs(other["mean"]) > 20 * other["bias_error"]
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_workers_resuming_and_merging_change_no_number(tmp_path, monkeypatch):
-    monkeypatch.setattr("peakweight._report.outputs.save_figures", lambda *_: None)
     whole = pw.reproduce(50_000, tmp_path / "a", seed=1, workers=2)
 
     def interrupt(label, done, total):
@@ -194,8 +194,8 @@ def test_the_calibrated_p_value_is_the_brute_force_one(model):
     assert far.p_value_error < 0.1 * far.p_value
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_toys_resume_only_if_their_model_is_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr("peakweight._report.outputs.save_figures", lambda *_: None)
     toys(10, tmp_path)
     wider = GIVEN["signal"].assign(m=91.2 + 1.05 * (GIVEN["signal"].m - 91.2))
     with quietly(), pytest.raises(pw.InputError, match="different study"):

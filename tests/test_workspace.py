@@ -221,8 +221,10 @@ def test_every_command_on_a_workspace(tmp_path, monkeypatch):
 def test_data_are_drawn_with_the_root_of_q():
     top = pw.plot.data_mc(NATIVE)["weighted"].axes[0]
     bars = top.containers[-1].lines[2][0].get_segments()
-    assert [(bar[1, 1] - bar[0, 1]) / 2 for bar in bars] == pytest.approx(
-        np.sqrt(NATIVE["observations"][0]["sumw2"])
+    seen = NATIVE["observations"][0]
+    # With hundreds of effective events, a Poisson interval's lower arm is that to 0.1%.
+    assert np.array(seen["data"]) - np.array(bars)[:, 0, 1] == pytest.approx(
+        np.sqrt(seen["sumw2"]), rel=2e-3
     )
 
 
