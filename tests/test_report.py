@@ -17,7 +17,7 @@ import peakweight as pw
 from peakweight._inference.results import with_error
 from peakweight._report.table import Quoted, Table, escaped
 
-LOOK = {"style": "CMS", "label": "Work $in$ progress", "luminosity": "36.3 /fb", "energy": "13 TeV"}
+LOOK = {"style": "cms", "label": "Work $in$ progress", "luminosity": "36.3 /fb", "energy": "13 TeV"}
 
 
 def texts(figure):

@@ -445,8 +445,14 @@ class Search(Section):
     claim: Annotated[Number, Field(ge=1)] = 3.0
 
 
+def _experiment(name: Any) -> Any:
+    return name.upper().replace("LHCB", "LHCb") if isinstance(name, str) else name
+
+
 class Figures(Section):
-    style: Literal["ALICE", "ATLAS", "CMS", "LHCb"] | None = None
+    style: (
+        Annotated[Literal["ALICE", "ATLAS", "CMS", "LHCb"], BeforeValidator(_experiment)] | None
+    ) = None
     label: Annotated[Text, Field(max_length=40)] = ""
     luminosity: Luminosity | None = None
     energy: Annotated[Text, Field(max_length=20)] = ""
