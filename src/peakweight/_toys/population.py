@@ -13,6 +13,7 @@ from .._base import Array
 # An event is shared between its two neighbours on a grid of weights 2% apart. That keeps every
 # mean exactly, and adds less than 1e-4 to the variance.
 _GRID_STEP = 0.02
+_ROWS = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,15 +48,21 @@ class EventPool:
         lowest = 1e-3 * np.sqrt(np.mean(self.w**2))
         steps = int(np.log(self.w.max() / lowest) / _GRID_STEP) + 2
         grid = np.append(0, lowest * np.exp(_GRID_STEP * np.arange(steps)))
-        below = np.searchsorted(grid, self.w, "right") - 1
-        up = (self.w - grid[below]) / (grid[below + 1] - grid[below])
-        kind = below * cells + self.cell
-        used = np.bincount(kind, minlength=len(grid) * cells) > 0
+        blocks = [slice(start, start + _ROWS) for start in range(0, len(self.w), _ROWS)]
+        steps_below = [
+            (np.searchsorted(grid, self.w[b], "right") - 1).astype(np.int32) for b in blocks
+        ]
+        used = np.zeros(len(grid) * cells, dtype=bool)
+        for rows, below in zip(blocks, steps_below, strict=True):
+            used[below * cells + self.cell[rows]] = True
         used[cells:] |= used[:-cells].copy()
         kinds, column = np.flatnonzero(used), np.cumsum(used) - 1
-        size, row = len(self.spectra) * len(kinds), self.group.astype(int) * len(kinds)
-        table = np.bincount(row + column[kind], self.share * (1 - up), size)
-        table += np.bincount(row + column[kind + cells], self.share * up, size)
+        table = np.zeros(len(self.spectra) * len(kinds))
+        for rows, below in zip(blocks, steps_below, strict=True):
+            up = (self.w[rows] - grid[below]) / (grid[below + 1] - grid[below])
+            kind, row = below * cells + self.cell[rows], self.group[rows].astype(int) * len(kinds)
+            table += np.bincount(row + column[kind], self.share[rows] * (1 - up), len(table))
+            table += np.bincount(row + column[kind + cells], self.share[rows] * up, len(table))
         rates = self.spectra.T @ table.reshape(len(self.spectra), -1)
         return Population(rates, grid[kinds // cells], kinds % cells, cells)
 
