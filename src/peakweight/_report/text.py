@@ -50,15 +50,16 @@ def result(results: RunResults) -> str:
     if (found := method.of(observed=not results.about.blind)) is None:
         return f"There is no result with {how}: {method.failure}"
     events, limit = tables.quoted(found), tables.events_text(found.limit)
+    given = " The significance and limit are at the given mass and width." * bool(found.peak)
     if results.about.blind:
         return (
             f"Expected with {how}: {events} signal events at {found.significance:.2f}σ, or "
-            f"without a signal a 95% limit of {limit} events."
+            f"without a signal a 95% limit of {limit} events.{given}"
         )
     expected = f" ({method.expected.significance:.2f}σ expected)" if method.expected else ""
     return (
         f"Observed with {how}: {events} signal events, a local significance of "
-        f"{found.significance:.2f}σ{expected}, and a 95% limit of {limit} events."
+        f"{found.significance:.2f}σ{expected}, and a 95% limit of {limit} events.{given}"
     )
 
 
