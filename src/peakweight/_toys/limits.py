@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special, stats
@@ -32,15 +33,16 @@ _MANY = 60.0
 class Limits:
     """On mu. `band` runs from -2 to +2 sigma, and `method` says how they were found.
 
-    `cls` is (mu, 6): at each of `mu`, the observed CLs and then the band's.
+    The rest take more fits, so they wait to be called. `cls` is (mu, 6): at each of `mu`, the
+    observed CLs and then the band's.
     """
 
     observed: float
     band: Array
     method: str
-    cls_at_one: float
+    cls_at_one: Callable[[], float]
     mu: Array
-    cls: Array
+    cls: Callable[[], Array]
 
 
 class ToyExclusion:
@@ -150,12 +152,14 @@ def _asymptotic(spec: Spec, y: Array, confidence_level: float) -> Limits:
     exclusion = Exclusion(spec, y)
     observed, band = exclusion.limits(confidence_level)
     mu = np.linspace(0.5 * min(observed, band[0]), 1.2 * max(observed, band[-1]), _GRID)
-    curves = exclusion.curves(mu)
-    try:
-        at_one = exclusion.cls(1.0)
-    except FitError:  # so far beyond the limit that the last value is bound enough
-        at_one = float(curves[-1, 0])
-    return Limits(observed, band, ASYMPTOTIC, at_one, mu, curves)
+
+    def at_one() -> float:
+        try:
+            return exclusion.cls(1.0)
+        except FitError:  # so far beyond the limit that the last value is bound enough
+            return exclusion.cls(mu[-1])
+
+    return Limits(observed, band, ASYMPTOTIC, at_one, mu, lambda: exclusion.curves(mu))
 
 
 def upper_limits(spec: Spec, y: Array, confidence_level: float = 0.95, seed: int = 0) -> Limits:
@@ -179,10 +183,15 @@ def _by_toys(spec: Spec, y: Array, confidence_level: float, seed: int) -> Limits
         exclusion = Exclusion(spec, y)
         band = _crossings(mu, cls, alpha)[1:].clip(least)
         return Limits(
-            exclusion.limits(confidence_level)[0], band, ASYMPTOTIC, exclusion.cls(1.0), mu, cls
+            exclusion.limits(confidence_level)[0],
+            band,
+            ASYMPTOTIC,
+            lambda: exclusion.cls(1.0),
+            mu,
+            lambda: cls,
         )
     mu, cls = toys.scan(alpha, reach, slice(None))
     limits = _crossings(mu, cls, alpha).clip(least)
     # Far beyond the limit, CLs is below what toys can tell, and its last value is a bound.
     at_one = toys.cls(np.ones(1))[0, 0] if mu[-1] > 1 else cls[-1, 0]
-    return Limits(float(limits[0]), limits[1:], TOYS, float(at_one), mu, cls)
+    return Limits(float(limits[0]), limits[1:], TOYS, lambda: float(at_one), mu, lambda: cls)

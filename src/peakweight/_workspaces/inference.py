@@ -72,7 +72,8 @@ def limit_of(
     if raw is None:
         assert spec is not None
         found = upper_limits(spec, session.minimiser.y, confidence_level)
-        curves = found.cls[:, 0], found.cls[:, 1:], found.mu
+        cls = found.cls()
+        curves = cls[:, 0], cls[:, 1:], found.mu
         raw, method = (
             LimitResults(found.observed, found.band, *curves, confidence_level),
             found.method,

@@ -58,7 +58,7 @@ def _test(
         z, how = tail.significance, TOYS
     found = mu * events, error * events, z, special.ndtr(-z), limits.observed * events
     return _Point(
-        expected, limits.band * events, limits.method, *found, limits.cls_at_one, how
+        expected, limits.band * events, limits.method, *found, limits.cls_at_one(), how
     ), spec
 
 
