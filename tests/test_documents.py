@@ -39,6 +39,7 @@ def test_examples_find_their_injected_signal(name, tmp_path, monkeypatch, capsys
     assert abs(mu - 1) < 2.5 * error < 0.7
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "workspaces").symlink_to(ROOT / "workspaces")

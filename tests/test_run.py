@@ -167,7 +167,7 @@ def test_strata_and_the_gaussian_likelihood_agree_with_the_default(given, unblin
         )
 
 
-def test_outputs_keep_text_as_text_and_survive_a_failure(tmp_path, monkeypatch):
+def test_outputs_keep_text_as_text_and_survive_a_failure(tmp_path, monkeypatch, request):
     label = "<script>alert(1)</script> $\\oops{$"
     path, out = (
         on_disk(tmp_path, labels={"x1": label}, title=label, compare=COMPARE),
@@ -186,6 +186,7 @@ def test_outputs_keep_text_as_text_and_survive_a_failure(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
+    request.getfixturevalue("unrendered")
     before, path = contents(), on_disk(tmp_path, seed=5)
     monkeypatch.setattr(outputs, "_write_page", interrupt)
     assert cli("run", path, "--out", out, "--unblind").exit_code != 0
