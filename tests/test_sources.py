@@ -118,6 +118,19 @@ def test_bad_text_is_named(tmp_path, content, message):
         events_of({"files": tmp_path / "bad.csv"})
 
 
+@pytest.mark.parametrize(
+    ("delimiter", "space"), [(";", " "), ("|", " "), (";", "\xa0"), ("\t", "\u202f")]
+)
+def test_spaces_between_thousands_are_not_taken_for_the_delimiter(tmp_path, delimiter, space):
+    large = [space.join(["4", "732", "413", str(100 + i % 900)]) for i in range(len(DATA))]
+    table = DATA.assign(**dict.fromkeys(["event", "run", "time", "orbit", "bits", "hash"], large))
+    source = {"files": tmp_path / "a.csv"}
+    table.to_csv(source["files"], sep=delimiter, index=False)
+    assert events_of(source) == CLEAN
+    with pytest.raises(pw.InputError, match=r"column 'event' holds '4\s732\s413\s100'"):
+        events_of(source, selection="event > 0")
+
+
 @pytest.mark.parametrize("name", ["a.root", "a.parquet"])
 @pytest.mark.parametrize("kept", [0, 0.5, 0.99])
 def test_a_truncated_file_stops_the_run(tmp_path, name, kept):

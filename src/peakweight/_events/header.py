@@ -51,10 +51,14 @@ def _units_in(fields: Sequence[str]) -> int:
 
 
 def _guess_delimiter(rows: Sequence[str]) -> str:
-    """The one that splits the last rows into most numbers. A comma may be a decimal mark."""
+    """The one that splits the last rows into most numbers. A comma may be a decimal mark, and a
+    space may mark thousands."""
 
     def merit(delimiter: str) -> tuple[bool, int, int]:
-        cells = [cell for row in rows[-20:] for cell in _fields(row, delimiter)]
+        # Beside tabs or commas, a plain space may be the true delimiter.
+        marks = r"\s" if delimiter in ";|" else r"[\xa0\u202f]"
+        joined = [re.sub(rf"(?<=\d){marks}(?=\d{{3}})", "", row) for row in rows[-20:]]
+        cells = [cell for row in joined for cell in _fields(row, delimiter)]
         splits = sum(len(_fields(row, delimiter)) > 1 for row in rows[-20:])
         return 2 * splits > len(rows[-20:]), _numbers_in(cells) * 4 // max(len(cells), 1), splits
 
