@@ -12,11 +12,11 @@ import numpy as np
 from common import show
 from joblib import Parallel, delayed
 
+from peakweight._analysis.channel import freeze, workspace
 from peakweight._base import collect_warnings
 from peakweight._config.load import load_config
-from peakweight._core.channel import freeze, workspace
-from peakweight._core.inputs import Given, load_inputs
-from peakweight._inference.batched import estimate_one
+from peakweight._fitting.batched import estimate_one
+from peakweight._inputs.plan import Given, load_inputs
 from peakweight._model.kernel import Kernel
 
 PATH = Path(*sys.argv[1:2] or [Path(__file__).parents[2], "shared", "scenarios.py"])

@@ -3,7 +3,7 @@
 import numpy as np
 from common import show, timed
 
-from peakweight._inference.batched import Fitter, expectation
+from peakweight._fitting.batched import Fitter, expectation
 from peakweight._model.kernel import Kernel
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast

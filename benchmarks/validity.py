@@ -6,7 +6,7 @@ from iminuit import Minuit, cost
 from joblib import Parallel, delayed
 from scipy import stats
 
-from peakweight._inference.batched import Fitter, expectation
+from peakweight._fitting.batched import Fitter, expectation
 from peakweight._model.kernel import Kernel
 from peakweight._model.spec import Region, Spec
 from peakweight._toys.controlled import Controlled

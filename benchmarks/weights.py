@@ -4,12 +4,12 @@ import numpy as np
 from common import config, samples, show
 from joblib import Parallel, delayed
 
+from peakweight._analysis.channel import freeze
+from peakweight._anchoring.anchor import anchored
 from peakweight._base import collect_warnings
 from peakweight._config.load import load_config
-from peakweight._core.channel import freeze
-from peakweight._core.inputs import Given, load_inputs
-from peakweight._inference.anchor import anchored
-from peakweight._inference.batched import estimate_one
+from peakweight._fitting.batched import estimate_one
+from peakweight._inputs.plan import Given, load_inputs
 from peakweight._model.assemble import assemble
 from peakweight._model.kernel import Kernel
 from peakweight._parallel import Pool

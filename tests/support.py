@@ -11,10 +11,10 @@ import yaml
 from click.testing import CliRunner
 
 import peakweight as pw
+from peakweight._analysis.channel import freeze
 from peakweight._cli.main import main
 from peakweight._config.load import load_config
-from peakweight._core.channel import freeze
-from peakweight._core.inputs import Given, load_inputs
+from peakweight._inputs.plan import Given, load_inputs
 from peakweight._model.kernel import Kernel
 from peakweight._parallel import Pool
 from peakweight._workspaces.workspace import spec_of

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from support import WINDOW, config
 
+from peakweight._anchoring.anchor import anchored
+from peakweight._channel.background import BackgroundModel
+from peakweight._channel.method import UNWEIGHTED
+from peakweight._channel.modeller import Modeller
+from peakweight._channel.scored import Scored
+from peakweight._channel.signal import Signal
+from peakweight._choice import partitions, tuning
 from peakweight._config.load import load_config
-from peakweight._core import partitions, tuning
-from peakweight._core.background import BackgroundModel
-from peakweight._core.method import UNWEIGHTED
-from peakweight._core.modeller import Modeller
-from peakweight._core.scored import Scored
-from peakweight._core.signal import Signal
-from peakweight._inference.anchor import anchored
 from peakweight._inference.session import Session
 from peakweight._model.assemble import assemble
 from peakweight._spectra.background import sideband_bins

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from support import cli, frozen, kernel_of, on_disk, quietly, run
 
 import peakweight as pw
-from peakweight._core.merit import figure_of
+from peakweight._choice.merit import figure_of
 
 MASS = {"expression": "m", "range": [100, 160], "bins": 60, "window": [117, 133]}
 FEW = {"cut": False, "categories": [], "optimised": []}

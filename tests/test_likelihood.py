@@ -9,7 +9,7 @@ from scipy import stats
 from support import EDGES, WINDOW, events, kernel_of, observed, quietly, workspace
 
 import peakweight as pw
-from peakweight._inference.batched import estimate_one
+from peakweight._fitting.batched import estimate_one
 from peakweight._inference.exclusion import Exclusion
 from peakweight._spectra.moments import as_hist
 from peakweight._toys.controlled import Controlled

@@ -10,7 +10,7 @@ from scipy import stats
 from support import EDGES, WINDOW, cli, config, events, quietly, samples, workspace
 
 import peakweight as pw
-from peakweight._inference.batched import Fitter, expectation
+from peakweight._fitting.batched import Fitter, expectation
 from peakweight._jobs.toys import store
 from peakweight._jobs.toys.summary import summarise
 from peakweight._model.kernel import Kernel

@@ -8,8 +8,8 @@ from sklearn.neighbors import KNeighborsClassifier
 from support import WINDOW, config, events, frozen, load, run, samples
 
 import peakweight as pw
-from peakweight._core.channel import freeze
-from peakweight._core.merit import figure_of
+from peakweight._analysis.channel import freeze
+from peakweight._choice.merit import figure_of
 
 X = ["x1", "x2", "x3"]
 FRESH = [events(np.random.default_rng(77), 200_000, signal) for signal in (False, True)]

@@ -7,8 +7,8 @@ from typing import Any
 
 from .._base import warn
 from .._config.load import ConfigLike, load_config
-from .._core.inputs import Given
 from .._files import PathLike, require_writable
+from .._inputs.plan import Given
 from .._jobs.bias.job import study
 from .._jobs.run.job import analyse
 from .._jobs.search.job import scan

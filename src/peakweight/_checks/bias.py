@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from .._base import Array
-from .._inference.batched import estimate_one, expectation, influence, statistical_share
+from .._fitting.batched import estimate_one, expectation, influence, statistical_share
 from .._model.kernel import Kernel
 from .._spectra.moments import Spectrum
 from .verdict import Check, verdict

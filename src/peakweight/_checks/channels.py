@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from scipy import stats
 
-from .._inference.newton import fit_one
+from .._fitting.newton import fit_one
 from .._model.kernel import Kernel
 from .._model.spec import NormFactor, Region, Setting, Spec
 from .verdict import Check, verdict

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._base import Array
-from .._inference.newton import fit_one
+from .._fitting.newton import fit_one
 from .._inference.regime import signal_and_background
 from .._model.kernel import Kernel
 from .._spectra.grouping import groups_of

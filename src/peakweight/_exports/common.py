@@ -7,9 +7,9 @@ import dataclasses
 
 import numpy as np
 
+from .._anchoring.anchor import as_given
 from .._base import FitError, InputError, collect_warnings, warn
-from .._inference.anchor import as_given
-from .._inference.envelope import estimate
+from .._fitting.envelope import estimate
 from .._model.expand import expanded
 from .._model.floating import signal_floats
 from .._model.spec import NormFactor, NormSys, PyhfOnly, Spec

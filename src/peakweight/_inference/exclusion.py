@@ -6,10 +6,10 @@ import numpy as np
 from scipy import interpolate, optimize, special
 
 from .._base import Array, FitError
+from .._fitting.batched import covariance
+from .._fitting.envelope import Profiler
+from .._fitting.newton import NOT_CONVERGED, minimise
 from .._model.spec import Spec
-from .batched import covariance
-from .envelope import Profiler
-from .newton import NOT_CONVERGED, minimise
 
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 

@@ -16,13 +16,13 @@ import pyhf
 from cabinetry.fit.results_containers import FitResults
 
 from .._base import Array, FitError, Json
+from .._fitting.batched import covariance, goodness_of_fit, hesse
+from .._fitting.newton import Minima, minimise
 from .._model.floating import kind_of, parameters_of
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._model.terms import NotBatchable
-from .batched import covariance, goodness_of_fit, hesse
 from .bounds import Bounds
-from .newton import Minima, minimise
 from .regime import events_are_few
 
 

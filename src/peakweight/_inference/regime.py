@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import Array
+from .._fitting.newton import Minima, minimise
 from .._model.kernel import Kernel
-from .newton import Minima, minimise
 
 ASYMPTOTIC, TOYS = "asymptotic", "toys"
 # Unweighted, this is about 15 background events under the peak: the asymptotic limit is 4% low.

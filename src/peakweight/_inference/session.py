@@ -14,13 +14,13 @@ import pyhf
 from cabinetry.fit import results_containers as containers
 from scipy import special
 
+from .._anchoring.anchor import as_given
 from .._base import Array, FitError, InputError, progress, suggestion, warn
+from .._fitting.envelope import Profiler
 from .._model.expand import expanded
 from .._model.floating import kind_of, signal_floats
 from .._model.pdf import model_of, warn_of_negative_bins
 from .._model.spec import HistoSys, NormSys, Setting, Spec
-from .anchor import as_given
-from .envelope import Profiler
 from .minima import Minimiser, fitting
 from .regime import profile_interval
 from .results import Estimate, Fit, Impact, Ranking, Scan, Significance, fitted_peaks

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._base import Array, InputError, suggestion
-from .._inference.batched import background_error
+from .._fitting.batched import background_error
 from .._inference.session import Session
 from .._jobs.run.job import Outcome
 from .._workspaces.fits import session_of

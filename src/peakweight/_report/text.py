@@ -5,9 +5,9 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 
+from .._channel.method import CONTINUOUS, UNWEIGHTED
 from .._checks.verdict import Checked
-from .._core.choice import NO_WEIGHT
-from .._core.method import CONTINUOUS, UNWEIGHTED
+from .._choice.automatic import NO_WEIGHT
 from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.run import Findings, RunResults, WeightSummary

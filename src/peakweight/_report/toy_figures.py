@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from .._base import Array, InputError
-from .._inference.batched import expectation
-from .._inference.newton import fit_one
+from .._fitting.batched import expectation
+from .._fitting.newton import fit_one
 from .._jobs.toys.job import Ensemble
 from .._jobs.toys.summary import paired_ratio
 from .._model.kernel import Kernel

@@ -37,6 +37,14 @@ def peak_of(edges: Array, t1: Array) -> tuple[float, float]:
     return float(median), float(high - low) / 2
 
 
+def peak_of_events(mass: Array, g: Array) -> tuple[float, float]:
+    """The median mass, and half the width of the central 68%."""
+    order = np.argsort(mass)
+    below = np.maximum.accumulate(np.cumsum(g[order])) / g.sum()
+    low, median, high = mass[order][np.searchsorted(below, [0.1587, 0.5, 0.8413])]
+    return float(median), float(high - low) / 2
+
+
 def fitted_shape(edges: Array, values: Array, shape: str) -> Array:
     """Each bin's share of a peak that is fitted to these values."""
     return _fitted(edges.tobytes(), (values / values.sum()).round(12).tobytes(), shape)[0]

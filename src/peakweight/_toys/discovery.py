@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from .._inference.batched import Fitter
-from .._inference.envelope import plausible
-from .._inference.newton import fit_one
+from .._fitting.batched import Fitter
+from .._fitting.envelope import plausible
+from .._fitting.newton import fit_one
 from .._model.kernel import Kernel
 from .._model.spec import Region, Spec
 from .laws import log_variances, population_of

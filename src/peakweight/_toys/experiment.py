@@ -6,10 +6,10 @@ import dataclasses
 
 import numpy as np
 
+from .._anchoring.anchor import as_given
 from .._base import Array
-from .._inference.anchor import as_given
-from .._inference.batched import Fitter, expectation
-from .._inference.envelope import EnvelopeFitter
+from .._fitting.batched import Fitter, expectation
+from .._fitting.envelope import EnvelopeFitter
 from .._model.floating import parameters_of
 from .._model.kernel import Kernel
 from .._model.spec import Spec

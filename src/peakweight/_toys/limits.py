@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special, stats
 
 from .._base import Array, FitError
-from .._inference.envelope import plausible
+from .._fitting.envelope import plausible
+from .._fitting.newton import minimise
 from .._inference.exclusion import Exclusion
-from .._inference.newton import minimise
 from .._inference.regime import (
     ASYMPTOTIC,
     TOYS,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._base import Array, FitError
-from .._inference.batched import Fitter, estimate_one, expectation, influence
+from .._fitting.batched import Fitter, estimate_one, expectation, influence
 from .._model.kernel import Kernel
 from .generators import Fast
 from .population import Population

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .._base import FitError, InputError, warn
-from .._inference.batched import Estimates, Fitter, expectation
+from .._fitting.batched import Estimates, Fitter, expectation
 from .._inference.results import Fit, Limit, Significance
 from .._inference.session import Session
 from .._model.kernel import Kernel

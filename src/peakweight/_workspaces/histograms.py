@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._anchoring.anchor import anchored
 from .._base import Array, InputError, Json, warn
-from .._inference.anchor import anchored
 from .._model import assemble
 from .._model.codec import write_spec
 from .._model.pdf import warn_of_negative_bins

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
+from .._anchoring.anchor import anchored, is_anchored
 from .._base import FitError, InputError, Json, warn
-from .._inference.anchor import anchored, is_anchored
 from .._model.codec import read_spec, write_spec
 from .._model.terms import NotBatchable
 from .._spectra.noise import MODE, NOISE

@@ -8,15 +8,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..._analysis.channel import Channel, expected_yield, freeze
+from ..._analysis.ensemble import cell_count, experiment_pool, readout
+from ..._anchoring.anchor import as_given
 from ..._base import Array, InputError, collect_warnings, naming, progress, warn
+from ..._channel.background import sideband_p_value
+from ..._channel.strata import Strata
 from ..._config.load import Setup
-from ..._core.background import sideband_p_value
-from ..._core.channel import Channel, expected_yield, freeze
-from ..._core.ensemble import cell_count, experiment_pool, readout
-from ..._core.inputs import Given, load_inputs
-from ..._core.loaded import files_of
-from ..._core.strata import Strata
-from ..._inference.anchor import as_given
+from ..._inputs.loaded import files_of
+from ..._inputs.plan import Given, load_inputs
 from ..._model.assemble import assemble
 from ..._results.about import About
 from ..._results.bias import Bias, BiasResults, Truth

@@ -7,14 +7,20 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from ..._analysis.channel import (
+    Channel,
+    cross_section_of,
+    expected_yield,
+    signal_in_window,
+    unfitted,
+)
+from ..._analysis.ensemble import weighted_background
+from ..._anchoring.anchor import anchored, as_given
 from ..._base import Array, FitError, progress, warn
-from ..._core.background import describes_sidebands, sideband_p_value
-from ..._core.channel import Channel, cross_section_of, expected_yield, signal_in_window, unfitted
-from ..._core.ensemble import weighted_background
-from ..._core.method import CONTINUOUS
-from ..._inference.anchor import anchored, as_given
-from ..._inference.batched import estimate_one, expectation, statistical_share
-from ..._inference.envelope import Profiler
+from ..._channel.background import describes_sidebands, sideband_p_value
+from ..._channel.method import CONTINUOUS
+from ..._fitting.batched import estimate_one, expectation, statistical_share
+from ..._fitting.envelope import Profiler
 from ..._inference.regime import ASYMPTOTIC, TOYS
 from ..._inference.results import Fit
 from ..._inference.session import Session

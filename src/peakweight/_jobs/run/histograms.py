@@ -7,9 +7,9 @@ import dataclasses
 import hist
 import numpy as np
 
+from ..._analysis.channel import Channel, signal_in_window
 from ..._base import Array
 from ..._config.schema import Mass
-from ..._core.channel import Channel, signal_in_window
 from ..._events.collector import Cutflow
 from ..._model.spec import Region
 from ..._spectra.moments import Spectrum, as_hist

@@ -5,17 +5,17 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
+from ..._analysis.channel import Channel, expected_yield, freeze
+from ..._analysis.importance import importance
 from ..._base import FitError, InputError, collect_warnings, log, naming, warn
+from ..._channel.method import main_of
+from ..._choice.tuning import alpha_scan, weight_figures
 from ..._config.load import Setup
-from ..._core.channel import Channel, expected_yield, freeze
-from ..._core.importance import importance
-from ..._core.inputs import Given, load_inputs
-from ..._core.loaded import files_of
-from ..._core.method import main_of
-from ..._core.tuning import alpha_scan, weight_figures
 from ..._events.collector import Cutflow
 from ..._inference.results import Impact
 from ..._inference.session import Session
+from ..._inputs.loaded import files_of
+from ..._inputs.plan import Given, load_inputs
 from ..._model.spec import Spec
 from ..._results.about import About
 from ..._results.run import EnvelopeScan, Findings, RunResults, WeightSummary

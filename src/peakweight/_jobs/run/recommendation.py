@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..._analysis.channel import Channel
 from ..._base import Array
-from ..._core.channel import Channel
-from ..._core.merit import DISCOVERY, Leverage, goal_for
-from ..._core.method import CONTINUOUS, UNWEIGHTED
+from ..._channel.method import CONTINUOUS, UNWEIGHTED
+from ..._choice.merit import DISCOVERY, Leverage, goal_for
 from ..._results.run import Gain, MethodResult, Verdict
 
 # A simpler method is taken if it loses less than its error, held between these.

@@ -9,7 +9,14 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import stats
 
+from ..._analysis.channel import Channel, signal_in_window
+from ..._analysis.ensemble import weighted_background
+from ..._anchoring.anchor import as_given
 from ..._base import Array, FitError, collect_warnings
+from ..._channel.background import sideband_p_value
+from ..._channel.method import CONTINUOUS, UNWEIGHTED
+from ..._channel.scored import Scored
+from ..._channel.spurious import spurious
 from ..._checks import bias, weights
 from ..._checks.channels import channel_compatibility, worst_of
 from ..._checks.peak import peak_fit
@@ -17,16 +24,9 @@ from ..._checks.sculpting import sculpting
 from ..._checks.sweights import independence
 from ..._checks.verdict import Check, untested, verdict
 from ..._config.schema import Checks
-from ..._core.background import sideband_p_value
-from ..._core.channel import Channel, signal_in_window
-from ..._core.ensemble import weighted_background
-from ..._core.method import CONTINUOUS, UNWEIGHTED
-from ..._core.scored import Scored
-from ..._core.shaping import Resonance
-from ..._core.spurious import spurious
-from ..._inference.anchor import as_given
-from ..._inference.newton import fit_one
+from ..._fitting.newton import fit_one
 from ..._inference.regime import events_are_few
+from ..._inputs.shaping import Resonance
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec

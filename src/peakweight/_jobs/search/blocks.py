@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._analysis.channel import Channel
 from ..._base import Array, InputError, naming
-from ..._core.channel import Channel
-from ..._core.learning import Learned, Task, learn, modeller_in
-from ..._core.loaded import Inputs
-from ..._core.signal import Signal
+from ..._channel.signal import Signal
+from ..._choice.learning import Learned, Task, learn, modeller_in
+from ..._inputs.loaded import Inputs
 from ..._results.search import BlockSummary
 from .morphing import Morphing
 from .ranges import bins_around, narrowed, narrowed_inputs

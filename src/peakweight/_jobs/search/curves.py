@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from scipy import special
 
+from ..._analysis.channel import Channel, expected_yield, unfitted
+from ..._anchoring.anchor import anchored
 from ..._base import Array, FitError, warn
-from ..._core.channel import Channel, expected_yield, unfitted
-from ..._inference.anchor import anchored
-from ..._inference.batched import expectation
-from ..._inference.envelope import estimate
+from ..._fitting.batched import expectation
+from ..._fitting.envelope import estimate
 from ..._inference.regime import ASYMPTOTIC, TOYS, events_are_few
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec

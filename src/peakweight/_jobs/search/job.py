@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._base import Json, collect_warnings, naming, progress, warn
 from ..._config.load import Setup
-from ..._core.inputs import Given, load_inputs
-from ..._core.loaded import Inputs, files_of
+from ..._inputs.loaded import Inputs, files_of
+from ..._inputs.plan import Given, load_inputs
 from ..._results.about import About
 from ..._results.search import BlockSummary, CrossSections, Curves, Scan, SearchResults, WidthScan
 from ..._workspaces.hepdata import patch_name, publish

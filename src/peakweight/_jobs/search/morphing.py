@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base import Array, InputError, warn
-from ..._core.loaded import Inputs
-from ..._core.scored import Scored, peak_of_events
-from ..._core.signal import Signal
+from ..._channel.scored import Scored
+from ..._channel.signal import Signal
 from ..._events.table import Events, concatenate
+from ..._inputs.loaded import Inputs
 from ..._spectra.lineshapes import Peak
+from ..._spectra.peaks import peak_of_events
 from .rebinning import FineSignal, MovedSignal
 
 

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._analysis.channel import Channel, workspace
 from ..._base import FitError, InputError, collect_warnings, warn
-from ..._core.channel import Channel, workspace
-from ..._core.components import Part
-from ..._core.method import UNWEIGHTED
+from ..._channel.method import UNWEIGHTED
 from ..._inference.session import Session
+from ..._inputs.parts import Part
 from ..._results.search import Excess
 from ..._spectra.lineshapes import Peak, extent, peak_like
 from ..._spectra.sweights import fit_splot

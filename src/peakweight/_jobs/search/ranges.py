@@ -6,11 +6,12 @@ import dataclasses
 
 import numpy as np
 
+from ..._analysis.channel import Channel
 from ..._base import Array
-from ..._core.background import BackgroundModel
-from ..._core.channel import Channel
-from ..._core.components import Component, Part
-from ..._core.loaded import Inputs
+from ..._channel.background import BackgroundModel
+from ..._channel.components import Component
+from ..._inputs.loaded import Inputs
+from ..._inputs.parts import Part
 from ..._spectra.moments import Spectrum
 
 _FEWEST_BINS = 10

@@ -8,9 +8,9 @@ import functools
 import numpy as np
 
 from ..._base import Array
+from ..._channel.method import Method
+from ..._channel.signal import Signal
 from ..._config import schema
-from ..._core.method import Method
-from ..._core.signal import Signal
 from ..._spectra.lineshapes import smearing
 from ..._spectra.moments import Moments, from_sums, sums_of
 

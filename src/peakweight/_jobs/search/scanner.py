@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._analysis.channel import Channel, workspace
 from ..._base import Array, FitError, collect_warnings, naming, progress
-from ..._core.channel import Channel, workspace
-from ..._core.components import Part
-from ..._core.method import UNWEIGHTED, main_of
-from ..._inference.batched import Signed
-from ..._inference.envelope import estimate
+from ..._channel.method import UNWEIGHTED, main_of
+from ..._fitting.batched import Signed
+from ..._fitting.envelope import estimate
+from ..._inputs.parts import Part
 from ..._model.spec import Spec
 from ..._toys.elsewhere import Trials
 from .blocks import Block, train_block

@@ -7,11 +7,11 @@ import contextlib
 import numpy as np
 from scipy import special
 
+from ..._analysis.channel import expected_yield
+from ..._analysis.ensemble import weighted_background
 from ..._base import Array, FitError
-from ..._core.channel import expected_yield
-from ..._core.ensemble import weighted_background
-from ..._core.method import CONTINUOUS
-from ..._inference.batched import expectation, influence
+from ..._channel.method import CONTINUOUS
+from ..._fitting.batched import expectation, influence
 from ..._inference.regime import events_are_few
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..._analysis.channel import Channel, unfitted, workspace
 from ..._base import FitError, collect_warnings
+from ..._channel.method import UNWEIGHTED
 from ..._checks import scan, weights
 from ..._checks.channels import severity, worst_of
 from ..._checks.verdict import Check, untested
-from ..._core.channel import Channel, unfitted, workspace
-from ..._core.method import UNWEIGHTED
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec
 from ..._spectra.lineshapes import bins_under

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._analysis.channel import Channel, expected_yield
+from ..._analysis.ensemble import cell_count, experiment_pool, readout
+from ..._anchoring.anchor import as_given
 from ..._base import Array, InputError, naming
-from ..._core.channel import Channel, expected_yield
-from ..._core.ensemble import cell_count, experiment_pool, readout
-from ..._core.strata import Strata
-from ..._inference.anchor import as_given
-from ..._inference.batched import expectation
+from ..._channel.strata import Strata
+from ..._fitting.batched import expectation
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
 from ..._model.spec import Region, Spec

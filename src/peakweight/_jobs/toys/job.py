@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
+from ..._analysis.channel import freeze
 from ..._base import Array, collect_warnings
 from ..._config.load import Setup
-from ..._core.channel import freeze
-from ..._core.inputs import Given, load_inputs
 from ..._files import PathLike
+from ..._inputs.plan import Given, load_inputs
 from ..._parallel import Pool
 from ..._results.toys import Study, ToyResults
 from . import store

@@ -6,10 +6,10 @@ import dataclasses
 
 import numpy as np
 
+from .._channel.scored import Scored
+from .._choice.merit import SIGNAL_SHARE
 from .._events.table import Events, at_most
 from .channel import Channel, signal_in_window
-from .merit import SIGNAL_SHARE
-from .scored import Scored
 
 
 def importance(channel: Channel) -> list[float]:

@@ -7,10 +7,10 @@ import functools
 
 from .._base import Array
 from .._config import schema
+from .._inputs.loaded import SignalPoint
 from .._spectra.lineshapes import Peak
 from .._spectra.moments import Moments
 from .._weights.ratio import Ratio
-from .loaded import SignalPoint
 from .method import Method
 from .scored import Scored
 

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from .._base import Array
+from .._channel.method import UNWEIGHTED, Method
+from .._channel.modeller import Modeller
+from .._channel.scored import Scored
+from .._channel.signal import Signal
 from .._spectra.families import fit_log_linear
 from .._weights.quantiles import boundaries
 from .merit import information
-from .method import UNWEIGHTED, Method
-from .modeller import Modeller
 from .partitions import FEWEST_IN_CATEGORY, SIGNAL_ERROR
-from .scored import Scored
-from .signal import Signal
 
 _SLICES, _FEWEST_TO_SMOOTH = 64, 8
 # One more category must add this much to the figure.

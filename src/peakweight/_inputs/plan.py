@@ -20,9 +20,9 @@ from .._parallel import Pool
 from .._spectra.background import sideband_bins
 from .._spectra.lineshapes import Peak, require_distinct
 from . import shaping
-from .components import Part, free_shapes
 from .loaded import Inputs, SignalPoint
 from .overlap import require_disjoint
+from .parts import Part, free_shapes
 from .shaping import Resonance
 
 # Scale factors may take an efficiency a little past 1.

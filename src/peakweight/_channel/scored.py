@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import Array
 from .._events.table import Events
+from .._spectra.peaks import peak_of_events
 from .._weights.ratio import Ratio
 
 
@@ -48,11 +49,3 @@ class Scored:
 
     def peak(self) -> tuple[float, float]:
         return peak_of_events(self.mass, self.g)
-
-
-def peak_of_events(mass: Array, g: Array) -> tuple[float, float]:
-    """The median mass, and half the width of the central 68%."""
-    order = np.argsort(mass)
-    below = np.maximum.accumulate(np.cumsum(g[order])) / g.sum()
-    low, median, high = mass[order][np.searchsorted(below, [0.1587, 0.5, 0.8413])]
-    return float(median), float(high - low) / 2

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import Array
+from .._channel.method import Method
+from .._channel.scored import Scored
 from .._spectra.families import fit_log_linear
-from .method import Method
-from .scored import Scored
 
 # Of the bumps tried, in units of half the gap between the sidebands.
 _WIDTHS = np.array([0.5, 1.0, 2.0])[:, None]

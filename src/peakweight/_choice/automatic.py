@@ -12,16 +12,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import Array, warn
+from .._channel.method import CONTINUOUS, UNWEIGHTED, Method
+from .._channel.scored import Scored
 from .._events.table import Events
 from .._results.run import Candidate
+from .._spectra.peaks import peak_of_events
 from .._weights.learners import by_height, ratio_models
 from .._weights.network import Network
 from .._weights.ratio import held_out
 from .._weights.transform import normalised
-from .judge import CARVES, HEAVY, Judge, Trial
 from .merit import DISCOVERY
-from .method import CONTINUOUS, UNWEIGHTED, Method
-from .scored import Scored, peak_of_events
+from .scorer import CARVES, HEAVY, Judge, Trial
 
 NO_WEIGHT = "none"
 # The weight is level above that of the sidebands' fifth heaviest event. The variance of heavier

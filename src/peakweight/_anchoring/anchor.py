@@ -9,13 +9,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._base import Array, FitError, warn
+from .._fitting.envelope import Profiler
+from .._fitting.newton import fit_one
 from .._model.floating import held_as_given, kind_of, parameters_of, signal_floats, stepped
 from .._model.kernel import Kernel
 from .._model.members import members_of
 from .._model.spec import SHIFTED_POISSON, NormFactor, PyhfOnly, Region, Sample, Shape, Spec
 from .._spectra.lineshapes import NARROWEST, extent
-from .envelope import Profiler
-from .newton import fit_one
 
 _ROUNDS, _ROUGH_ROUNDS, _UNDAMPED = 40, 12, 8
 # How far a background still moves between rounds, in its own standard deviations.

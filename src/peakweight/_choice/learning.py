@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._base import InputError, warn
+from .._channel.background import BackgroundModel
+from .._channel.components import Component
+from .._channel.method import CONTINUOUS, Method
+from .._channel.modeller import Modeller
+from .._channel.scored import Scored
+from .._channel.signal import Signal
 from .._events.table import Events, at_most
+from .._inputs.loaded import Inputs
 from .._results.run import Candidate
 from .._spectra.lineshapes import Peak
+from .._spectra.peaks import peak_of_events
 from .._weights.flattening import Flattening
 from .._weights.product import CONSTANT
 from .._weights.ratio import Ratio, can_learn, named_models
 from .._weights.transform import Transform, normalised
 from .._weights.trends import fit_flattening
-from .background import BackgroundModel
-from .choice import NO_WEIGHT, Choice, Samples, choose
+from .automatic import NO_WEIGHT, Choice, Samples, choose
 from .classes import split_by_resolution
-from .components import Component
-from .judge import Judge
-from .loaded import Inputs
-from .method import CONTINUOUS, Method
-from .modeller import Modeller
-from .scored import Scored, peak_of_events
-from .signal import Signal
+from .scorer import Judge
 
 _FEWEST_FOR_A_WEIGHT = 10
 # These bound the cost of choosing, however large the samples.

@@ -13,7 +13,7 @@ from .._events.collector import Cutflow
 from .._events.inventory import File
 from .._events.table import Events
 from .._spectra.lineshapes import Peak
-from .components import Part
+from .parts import Part
 from .shaping import Resonance
 
 

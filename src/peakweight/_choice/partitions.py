@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import collect_warnings, warn
+from .._channel.background import BackgroundModel
+from .._channel.method import Method, spectra_of
+from .._channel.modeller import Modeller
+from .._channel.scored import Scored
+from .._channel.signal import Signal
 from .._spectra.background import Background, scaled
 from .._spectra.moments import Moments
 from .._weights.quantiles import boundaries, equal_parts
-from .background import BackgroundModel
 from .merit import DISCOVERY, figure_of
-from .method import Method, spectra_of
-from .modeller import Modeller
-from .scored import Scored
-from .signal import Signal
 
 # A cut that leaves fewer sideband events would be chosen on a downward fluctuation.
 _FEWEST_AFTER_CUT, FEWEST_IN_CATEGORY = 100, 10

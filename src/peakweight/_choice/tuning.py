@@ -7,13 +7,13 @@ import dataclasses
 import numpy as np
 
 from .._base import collect_warnings
+from .._channel.method import CONTINUOUS, UNWEIGHTED, Method
+from .._channel.modeller import Modeller
+from .._channel.scored import Scored
+from .._channel.signal import Signal
 from .._results.run import WeightFigures
 from .._weights.transform import Transform, normalised
 from .merit import DISCOVERY, YIELD, figure_of
-from .method import CONTINUOUS, UNWEIGHTED, Method
-from .modeller import Modeller
-from .scored import Scored
-from .signal import Signal
 
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 

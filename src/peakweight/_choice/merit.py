@@ -12,13 +12,13 @@ import numpy as np
 from scipy import special
 
 from .._base import Array, FitError
-from .._inference.batched import estimate_one
+from .._channel.method import Method
+from .._channel.scored import Scored
+from .._fitting.batched import estimate_one
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
 from .._model.spec import Region
 from .._spectra.background import Background
-from .method import Method
-from .scored import Scored
 
 DISCOVERY, YIELD = "discovery", "yield"
 # Above this unweighted Z the peak is beyond doubt, and its yield is what is measured.

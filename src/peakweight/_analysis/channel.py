@@ -8,10 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from .._anchoring.anchor import anchored
 from .._base import Array, InputError, collect_warnings, naming, warn
+from .._channel.background import BackgroundModel
+from .._channel.method import UNWEIGHTED, Method, main_of
+from .._channel.modeller import Modeller
+from .._channel.scored import Scored
+from .._channel.signal import Signal
+from .._channel.spurious import spurious
+from .._choice.learning import Learned, Task, learn, modeller_in
+from .._choice.merit import DISCOVERY, figure_of, goal_for
+from .._choice.optimised import optimised
+from .._choice.partitions import best_cut, categories
+from .._choice.tuning import continuous_method
 from .._config.schema import Config, Quantity
 from .._events.scope import Scope
-from .._inference.anchor import anchored
+from .._inputs.loaded import Inputs, SignalPoint
+from .._inputs.parts import free_shapes
 from .._model.assemble import assemble, observing
 from .._model.spec import GAUSSIAN, Region, Spec
 from .._spectra.background import Background
@@ -20,19 +33,6 @@ from .._spectra.mixture import is_seen
 from .._spectra.moments import Spectrum
 from .._weights.transform import Transform
 from .._weights.weight import Weight
-from .background import BackgroundModel
-from .components import free_shapes
-from .learning import Learned, Task, learn, modeller_in
-from .loaded import Inputs, SignalPoint
-from .merit import DISCOVERY, figure_of, goal_for
-from .method import UNWEIGHTED, Method, main_of
-from .modeller import Modeller
-from .optimised import optimised
-from .partitions import best_cut, categories
-from .scored import Scored
-from .signal import Signal
-from .spurious import spurious
-from .tuning import continuous_method
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,12 +7,13 @@ import dataclasses
 import numpy as np
 
 from .._base import warn
+from .._channel.scored import Scored
+from .._spectra.peaks import peak_of_events
 from .._weights.learners import resolution_models
 from .._weights.quantiles import equal_parts
 from .._weights.ratio import Classes, held_out
-from .choice import Samples, preferred, refused
-from .judge import CARVES, Judge, Trial
-from .scored import Scored, peak_of_events
+from .automatic import Samples, preferred, refused
+from .scorer import CARVES, Judge, Trial
 
 # The spread of ln(resolution) below which classes gain under a per mille.
 _LEAST_SPREAD = 0.07

@@ -7,16 +7,16 @@ import dataclasses
 import numpy as np
 
 from .._base import Array, collect_warnings
+from .._channel.method import UNWEIGHTED, Method
+from .._channel.modeller import Modeller
+from .._channel.scored import Scored
+from .._channel.signal import Signal
 from .._checks import weights as tail_checks
 from .._results.run import Candidate
 from .._spectra.background import Background, scaled
 from .._spectra.moments import Moments
-from .carving import carving
 from .merit import DISCOVERY, Leverage, figure_of, goal_for
-from .method import UNWEIGHTED, Method
-from .modeller import Modeller
-from .scored import Scored
-from .signal import Signal
+from .sculpting import carving
 from .tuning import peak_purity
 
 CARVES, HEAVY = "it bends the background around the window", "its tail is too heavy"

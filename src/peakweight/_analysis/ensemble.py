@@ -12,16 +12,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._base import Array
+from .._channel.components import Component
+from .._channel.scored import Scored
+from .._channel.strata import Strata
 from .._events.table import Events
+from .._inputs.shaping import onto
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._toys.experiment import Readout, Tap
 from .._toys.population import EventPool, Population, pooled, side_by_side, simulated_pool
 from .channel import Channel, expected_yield
-from .components import Component
-from .scored import Scored
-from .shaping import onto
-from .strata import Strata
 
 
 def _thresholds(channel: Channel) -> Array:

@@ -1,0 +1,1 @@
+"""Channels with their weight and methods frozen, as the jobs use them."""

@@ -1,0 +1,1 @@
+"""Modelling one channel: from its scored events to the moments of any method."""

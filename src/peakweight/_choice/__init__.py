@@ -1,0 +1,1 @@
+"""Choosing the weight, the cut and the categories, on sidebands and simulation only."""

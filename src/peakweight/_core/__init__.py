@@ -1,1 +1,0 @@
-"""What every job shares: channels, from their events to each method's workspace."""

@@ -1,0 +1,1 @@
+"""Loading the samples that a config names, as each channel's events."""

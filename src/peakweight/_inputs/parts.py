@@ -1,0 +1,52 @@
+"""The background's components as they are loaded: other peaks, and simulated samples."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array
+from .._events.table import Events
+from .._spectra.lineshapes import Peak, bins_under, extent, shares
+from .._spectra.peaks import peak_of_events
+
+# A simulated component is a peak if it is this much narrower than the range.
+_NARROW = 1 / 15
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A component as loaded. `sample` is None for a peak that has none of its own.
+
+    `events` is its yield in the range, and `error` that yield's relative one, or None if free.
+    """
+
+    name: str
+    events: float
+    error: float | None
+    peak: Peak | None
+    sample: Events | None
+    guessed: bool = False
+
+    def shape(self, edges: Array) -> Array:
+        """Each bin's share of its events between the outer edges."""
+        if self.peak or self.sample is None:
+            assert self.peak is not None
+            return shares(self.peak, edges)
+        counts = np.histogram(self.sample.mass, edges, weights=self.sample.g)[0]
+        return np.asarray(counts / counts.sum())
+
+    def stands_in(self, edges: Array) -> Array:
+        """The bins that it takes up, if it is a peak."""
+        if self.peak:
+            centre, width = self.peak.mass, extent(self.peak)
+        else:
+            assert self.sample is not None
+            centre, width = peak_of_events(self.sample.mass, self.sample.g)
+        return bins_under(centre, width, edges) & bool(self.peak or width < _NARROW * np.ptp(edges))
+
+
+def free_shapes(parts: Sequence[Part], edges: Array) -> dict[str, Array]:
+    return {f"'{part.name}'": part.shape(edges) for part in parts if part.error is None}
