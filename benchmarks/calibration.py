@@ -4,10 +4,10 @@ import numpy as np
 from common import show, timed
 
 from peakweight._fitting.batched import Fitter, expectation
+from peakweight._inference.toy_significance import calibrated_at
 from peakweight._model.kernel import Kernel
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast
-from peakweight._toys.tails import calibrate
 
 TOYS, BATCH = 4_000_000, 2000
 
@@ -24,7 +24,7 @@ for model in (Controlled(1e6, 1000, 80), Controlled(2e4, 120, 40)):
         for _ in range(TOYS // BATCH)
     )
     for z, brute in ((3.5, f"{count / TOYS:.3g} ± {count**-0.5:.1%}"), (5.0, "")):
-        seconds, tail = timed(calibrate, law, kernel, z, 1)
+        seconds, tail = timed(calibrated_at, model.spec(weighted=True), z)
         sampled = f"{tail.p_value:.3g} ± {tail.p_value_error / tail.p_value:.1%}"
         rows.append([f"{model.background:,.0f}", z, brute, sampled, tail.significance, seconds])
 show(rows, ["B", "asymptotic Z", "brute-force p", "sampled p", "calibrated Z", "seconds"], ".2f")

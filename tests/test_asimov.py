@@ -14,7 +14,7 @@ from peakweight._channel.scored import Scored
 from peakweight._channel.signal import Signal
 from peakweight._choice import partitions, tuning
 from peakweight._config.load import load_config
-from peakweight._inference.session import Session
+from peakweight._inference.infer import infer
 from peakweight._model.assemble import assemble
 from peakweight._spectra.background import sideband_bins
 from peakweight._toys.controlled import Controlled, ratio_law
@@ -77,8 +77,8 @@ def test_asimov_table(regime, name):
     else:
         method = tuning.continuous_method(modeller, signal, sidebands, None, 1)
     spec = anchored(assemble(modeller.regions(method, signal, bare=True)))
-    found = (session := Session(spec)).fit()
+    found = (inference := infer(spec, engine="cabinetry")).fit()
     assert found.n_signal == pytest.approx(model.signal, rel=1e-3)
-    assert (session.signed_significance(), found.n_signal_error) == pytest.approx(
+    assert (inference.asymptotic_significance, found.n_signal_error) == pytest.approx(
         TABLE[name][regime], rel=5e-3
     )

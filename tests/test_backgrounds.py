@@ -87,7 +87,7 @@ def test_the_envelope_is_the_least_of_its_functions_fitted_one_by_one(tmp_path):
     stored = json.loads(path.read_text())
     functions = stored["channels"][0]["samples"][1]["modifiers"][0]["data"]["envelope"]["functions"]
     assert (
-        stored["peakweight_version"] == 2
+        stored["peakweight_version"] == 3
         and len({f["function"].split()[0] for f in functions}) >= 3
     )
     free, null, errors = [], [], []

@@ -202,8 +202,10 @@ def test_fitted_peaks_recover_their_shape_from_noise(shape, cdf):
 
 def test_a_shape_that_cannot_fit_the_signal_is_reported():
     twin = np.diff(0.6 * stats.norm.cdf(EDGES, 85, 1) + 0.4 * stats.norm.cdf(EDGES, 95, 1))
+    signal = pw.Moments(EDGES).fill(EDGES[:-1], event_weight=twin)
+    signal.first.view().variance = 0
     with pytest.warns(pw.PeakweightWarning, match="fits the signal poorly"):
-        smoothed(Templates(twin, twin, 0 * twin), EDGES, "dscb")
+        pw.build_workspace(pw.Moments(EDGES).fill(DATA.m), signal, signal_shape="dscb", **OPTIONS)
 
 
 def test_masked_events_and_the_upper_edge_are_left_out():

@@ -5,17 +5,21 @@ import pyhf
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from reference import Reference
 from scipy import stats
-from support import EDGES, WINDOW, events, kernel_of, observed, quietly, workspace
+from support import EDGES, WINDOW, events, observed, quietly, workspace
 
 import peakweight as pw
-from peakweight._fitting.batched import estimate_one
-from peakweight._inference.exclusion import Exclusion
+from peakweight._inference import profiles
+from peakweight._inference.infer import infer
 from peakweight._spectra.moments import as_hist
 from peakweight._toys.controlled import Controlled
 from peakweight._toys.generators import Fast
-from peakweight._workspaces.fits import session_of
 from peakweight._workspaces.workspace import spec_of, workspace_of
+
+
+def inference_of(spec):
+    return infer(spec_of(spec), calculator="asymptotic")
 
 
 def rich(**options):
@@ -105,13 +109,15 @@ def test_unit_weights_are_a_stock_poisson_fit():
 def test_the_scale_of_the_weights_changes_nothing(factor, likelihood):
     found = []
     for scale in (1, factor):
-        session = session_of(workspace(weight=lambda e, s=scale: s * e.r, likelihood=likelihood))
-        fit = session.fit(goodness_of_fit=True)
+        inference = inference_of(
+            workspace(weight=lambda e, s=scale: s * e.r, likelihood=likelihood)
+        )
+        fit = inference.fit(goodness_of_fit=True)
         found.append(
             [
                 fit.n_signal,
                 fit.n_signal_error,
-                session.signed_significance(),
+                inference.asymptotic_significance,
                 fit.goodness_of_fit,
             ]
         )
@@ -134,12 +140,14 @@ def test_fits_converge_at_any_size_and_on_a_deficit(total, sign):
             window=WINDOW,
             unblind=True,
         )
-    session = session_of(spec)
-    fit = session.fit()
-    mu, error, z = estimate_one(kernel_of(spec), observed(spec))
+    inference = inference_of(spec)
+    fit = inference.fit()
+    slow = Reference(spec)
+    mu, error = slow.strength()
     assert abs(fit.mu - sign) < 3 * error
-    assert (fit.mu, fit.mu_error, session.signed_significance()) == pytest.approx(
-        (mu, error, z), rel=0.03
+    assert fit.mu == pytest.approx(mu, abs=0.01 * error)
+    assert (fit.mu_error, inference.asymptotic_significance) == pytest.approx(
+        (error, slow.significance()), rel=0.01
     )
     assert np.sign(fit.n_signal) == sign or total < 1e4
 
@@ -173,9 +181,11 @@ def test_native_and_plain_agree_on_fluctuating_data(seed):
     native = workspace(seed, injected=300 * (1 + 2 * seed), kappa_uncertainty=0.05)
     found = []
     for spec in (native, pw.to_histfactory(native)):
-        session = session_of(spec)
-        fit, z = session.fit(goodness_of_fit=True), session.significance()
-        impacts = {name: p["postfit_up"] for name, p in session.ranking().parameters.items()}
+        inference = inference_of(spec)
+        fit, z = inference.fit(goodness_of_fit=True), inference.significance()
+        impacts = {
+            name: p["postfit_up"] for name, p in profiles.ranking(inference).parameters.items()
+        }
         found.append(
             (
                 [
@@ -194,9 +204,9 @@ def test_native_and_plain_agree_on_fluctuating_data(seed):
     assert plain_fit.goodness_of_fit == pytest.approx(fit.goodness_of_fit, abs=0.005)
 
 
-def test_limits_agree_between_native_plain_and_the_batched_fitter():
+def test_native_and_plain_limits_are_the_references():
     native = workspace(2, kappa_uncertainty=0.05)
-    observed_limit, band = Exclusion(spec_of(native), observed(native)).limits()
+    observed_limit, band = Reference(native).limits()
     for spec in (native, pw.to_histfactory(native)):
         limit = pw.limit(spec)
         assert [limit.observed_limit, *limit.expected_limit] == pytest.approx(
@@ -205,12 +215,12 @@ def test_limits_agree_between_native_plain_and_the_batched_fitter():
         assert limit.observed_limit_events == pytest.approx(300 * limit.observed_limit)
 
 
+@pytest.mark.parametrize("engine", ["native", "cabinetry"])
 @pytest.mark.parametrize("expected_yield", [2e4, 0.008])
-def test_limits_find_their_bracket_at_any_mu(expected_yield):
+def test_limits_find_their_bracket_at_any_mu(expected_yield, engine):
     options = {"injected": 0, "background": pw.Smooth("exppoly", 1, "fixed")}
-    reference = workspace(**options)
-    limit = pw.limit(workspace(expected_yield=expected_yield, **options))
-    found, band = Exclusion(spec_of(reference), observed(reference)).limits()
+    limit = pw.limit(workspace(expected_yield=expected_yield, **options), engine=engine)
+    found, band = Reference(workspace(**options)).limits()
     assert not 0.02 < limit.expected_limit[2] < 5000
     assert [limit.observed_limit_events, *limit.expected_limit_events] == pytest.approx(
         300 * np.r_[found, band], rel=0.005
@@ -231,46 +241,56 @@ def test_the_goodness_of_fit_is_uniform_and_can_fail(likelihood):
 
 
 def test_kappa_adds_in_quadrature_and_leaves_z_alone():
-    sessions = [session_of(workspace(injected=600, kappa_uncertainty=size)) for size in (0, 0.1)]
-    bare, wide = (session.fit() for session in sessions)
+    inferences = [
+        inference_of(workspace(injected=600, kappa_uncertainty=size)) for size in (0, 0.1)
+    ]
+    bare, wide = (inference.fit() for inference in inferences)
     assert wide.n_signal_error == pytest.approx(
         np.hypot(bare.n_signal_error, 0.1 * bare.n_signal), rel=0.005
     )
-    z = [s.signed_significance() for s, fit in zip(sessions, (bare, wide), strict=True)]
+    z = [inference.asymptotic_significance for inference in inferences]
     assert z[1] == pytest.approx(z[0], rel=1e-4)
-    assert sessions[1].ranking().parameters["kappa_S"]["prefit_down"] == pytest.approx(
+    assert profiles.ranking(inferences[1]).parameters["kappa_S"]["prefit_down"] == pytest.approx(
         0.105 * wide.mu, rel=0.02
     )
 
 
 def test_minos_and_the_scan_follow_the_same_profile():
-    session = session_of(workspace())
-    fit = session.fit(minos=["mu"])
+    inference = inference_of(workspace())
+    fit = inference.fit(minos=["mu"])
     low, high = fit.mu + np.array(fit.parameters["mu"]["minos"])
-    assert session.scan("mu", bounds=(low, high), n_steps=2).delta_nlls == pytest.approx(
-        [1, 1], abs=0.02
-    )
+    assert profiles.scan(
+        inference, "mu", bounds=(low, high), n_steps=2
+    ).delta_nlls == pytest.approx([1, 1], abs=0.02)
 
 
 @pytest.mark.parametrize("optimizer", ["scipy", "minuit"])
 @pytest.mark.parametrize("backend", ["numpy", "jax"])
-def test_hypotest_and_toys_on_each_backend(backend, optimizer):
+def test_hypotest_on_each_backend(backend, optimizer):
     spec = workspace(injected=0, expected_yield=60, background=pw.Smooth(order=1))
-    expected = Exclusion(spec_of(spec), observed(spec)).cls(1.0)
     pyhf.set_backend(backend, optimizer)
     model, data = pw.model_and_data(spec)
     bounds = model.config.suggested_bounds()
     bounds[model.config.poi_index] = (0, 10)
     assert float(pyhf.infer.hypotest(1.0, data, model, par_bounds=bounds)) == pytest.approx(
-        expected, rel=0.02
+        Reference(spec).cls(1.0), rel=0.02
     )
+
+
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
+def test_pyhfs_toys_of_the_model_give_the_asymptotic_cls(backend):
+    spec = workspace(injected=0, expected_yield=60, background=pw.Smooth(order=1))
+    pyhf.set_backend(backend)
+    model, data = pw.model_and_data(spec)
     np.random.seed(4)  # noqa: NPY002 (pyhf samples from the global generator)
-    # Not through hypotest, whose expected band pyhf 0.7 cannot compute on numpy 2.4.
-    calculator = pyhf.infer.calculators.ToyCalculator(
-        data, model, par_bounds=bounds, ntoys=40, track_progress=False
-    )
-    toys = calculator.pvalues(calculator.teststatistic(1.0), *calculator.distributions(1.0))[2]
-    assert float(toys) == pytest.approx(expected, abs=0.2)
+    fitted, toys, below = pw.fit_many(spec, [data]).mu[0], 20_000, []
+    for mu in (1.0, 0.0):
+        pars = pyhf.infer.mle.fixed_poi_fit(mu, data, model)
+        rows = np.asarray(model.make_pdf(pars).sample((toys,)))
+        below.append(np.mean(pw.fit_many(spec, rows).mu <= fitted))
+    error = np.sqrt(sum((1 - p) / (p * toys) for p in below))
+    assert error < 0.025
+    assert below[0] / below[1] == pytest.approx(Reference(spec).cls(1.0), rel=3 * error)
 
 
 def test_the_gaussian_asimov_shortcut_warns():
@@ -283,11 +303,13 @@ def test_the_gaussian_asimov_shortcut_warns():
 
 def test_a_huge_significance_stays_finite():
     spec = workspace(injected=8000, expected_yield=8000)
-    found = pw.significance(spec)
-    assert found.observed_significance == pytest.approx(
-        estimate_one(kernel_of(spec), observed(spec))[2], rel=1e-3
-    )
-    assert 40 < found.expected_significance < 200
+    right = Reference(spec).significance()
+    assert right > 40
+    for engine in ("native", "cabinetry"):
+        found = pw.significance(spec, engine=engine, calculator="asymptotic")
+        assert found.observed_significance == pytest.approx(right, rel=1e-3)
+        assert 40 < found.expected_significance < 200
+    assert 40 < pw.significance(spec).observed_significance < 1.001 * right
 
 
 def test_no_call_changes_the_backend_or_the_style():

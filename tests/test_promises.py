@@ -45,7 +45,7 @@ def interface():
         if inspect.isclass(section) and issubclass(section, BaseModel) and section.model_fields:
             found[f"config {name}"] = list(section.model_fields)
     for name, result in vars(sys.modules["peakweight._inference.results"]).items():
-        if dataclasses.is_dataclass(result) and name[0] != "_":
+        if dataclasses.is_dataclass(result) and name[0] != "_" and name != "Limits":
             found[f"result {name}"] = [field.name for field in dataclasses.fields(result)]
     return found
 

@@ -11,6 +11,7 @@ from support import EDGES, WINDOW, cli, config, events, quietly, samples, worksp
 
 import peakweight as pw
 from peakweight._fitting.batched import Fitter, expectation
+from peakweight._inference.toy_significance import calibrated_at
 from peakweight._jobs.toys import store
 from peakweight._jobs.toys.summary import summarise
 from peakweight._model.kernel import Kernel
@@ -19,7 +20,6 @@ from peakweight._results.toys import Study
 from peakweight._toys.controlled import PUBLISHED, Controlled
 from peakweight._toys.generators import Fast, Resampling
 from peakweight._toys.population import EventPool
-from peakweight._toys.tails import calibrate
 
 GIVEN = samples()
 SETTINGS = config(compare={"cut": True, "categories": [3]})
@@ -85,14 +85,16 @@ def test_the_batched_fitter_matches_cabinetry_on_200_toys(shape):
         assert abs(z) == pytest.approx(np.sqrt(null.best_twice_nll - free.best_twice_nll), abs=0.01)
 
 
-def test_what_cannot_be_batched_goes_through_pyhf_with_a_notice():
-    noise = [{"name": "noise", "type": "shapesys", "data": [1.0] + [0.0] * 39}]
+def test_a_parameter_for_each_bin_is_batched_too():
+    noise = [{"name": "noise", "type": "shapesys", "data": [30.0] * 40}]
     spec = workspace()
     spec["channels"][0]["samples"][1]["modifiers"] += noise
-    _, data = pw.model_and_data(spec)
-    with pytest.warns(pw.PeakweightWarning, match="shapesys.*cannot be batched"):
-        found = pw.fit_many(spec, [data])
-    assert found.mu[0] == pytest.approx(pw.fit(workspace()).mu, rel=0.01)
+    model, data = pw.model_and_data(spec)
+    data[-20] *= 1.05  # the count of one bin's constraint
+    found, stock = pw.fit_many(spec, [data]), cabinetry.fit.fit(model, data, tolerance=1e-3)
+    poi = model.config.poi_index
+    assert found.mu[0] == pytest.approx(stock.bestfit[poi], abs=0.01 * found.error[0])
+    assert found.error[0] == pytest.approx(stock.uncertainty[poi], rel=0.01)
 
 
 def test_a_failed_fit_is_counted_and_stops_nothing():
@@ -186,12 +188,12 @@ def test_the_calibrated_p_value_is_the_brute_force_one(model):
     )
     generate, fit = Fast(law), Fitter(kernel, expectation(kernel, 0.0)[0])
     z = np.concatenate([fit(generate(rng, 10_000).y, np.zeros((2, 10_000))).z for _ in range(30)])
-    tail, count = calibrate(law, kernel, 3.0, 1), np.sum(z >= 3)
+    tail, count = calibrated_at(model.spec(weighted=True), 3.0), np.sum(z >= 3)
     assert abs(tail.p_value - count / len(z)) < 3 * np.hypot(
         tail.p_value_error, count**0.5 / len(z)
     )
-    far = calibrate(law, kernel, 5.0, 1)
-    assert far.p_value_error < 0.1 * far.p_value
+    far = calibrated_at(model.spec(weighted=True), 5.0)
+    assert far.significance_error < 0.02
 
 
 @pytest.mark.usefixtures("unrendered")

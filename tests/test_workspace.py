@@ -162,7 +162,7 @@ def test_stock_cabinetry_fits_the_plain_form_without_peakweight(tmp_path):
         ("observations/0/name", "other", "$.observations"),
         ("measurements/0/config/poi", "muu", "$.measurements[0].config.poi"),
         ("measurements/0/config/parameters/0/inits", [1e9], "$.measurements[0].config"),
-        ("peakweight_version", 3, "$.peakweight_version"),
+        ("peakweight_version", 4, "$.peakweight_version"),
     ],
 )
 def test_a_malformed_workspace_names_the_path(tmp_path, path, value, named):

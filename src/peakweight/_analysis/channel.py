@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._anchoring.anchor import anchored
-from .._base import Array, InputError, collect_warnings, naming, warn
+from .._base import Array, InputError, naming, warn
 from .._channel.background import BackgroundModel
 from .._channel.method import UNWEIGHTED, Method, main_of
 from .._channel.modeller import Modeller
@@ -23,6 +23,7 @@ from .._choice.partitions import best_cut, categories
 from .._choice.tuning import continuous_method
 from .._config.schema import Config, Quantity
 from .._events.scope import Scope
+from .._inference.infer import Inference, infer
 from .._inputs.loaded import Inputs, SignalPoint
 from .._inputs.parts import free_shapes
 from .._model.assemble import assemble, observing
@@ -37,7 +38,10 @@ from .._weights.weight import Weight
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Channel:
-    """`data` has each method's observed spectra, and is None while blind."""
+    """A channel with its weight, its cut and its categories frozen.
+
+    `data` has each method's observed spectra, and is None while blind.
+    """
 
     inputs: Inputs
     learned: Learned
@@ -63,24 +67,18 @@ class Channel:
     ) -> Channel:
         """Every method, fixed on the `reference` sidebands. Only then is the window looked at."""
         config, ratio = inputs.config, learned.ratio
-        with collect_warnings():
-            plain = modeller.regions(UNWEIGHTED, signal, bare=True)
-        goal = goal_for(config.weight.goal, figure_of(plain, DISCOVERY))
-        methods = (
-            [
-                UNWEIGHTED,
-                *([best_cut(modeller, signal)] if cut else []),
-                *categories(
-                    reference, signal.nominal, counts, borrow=config.weight.method == "auto"
-                ),
-                *optimised(modeller, reference, signal, config.compare.optimised, goal),
-                continuous_method(
-                    modeller, signal, reference, learned.transform, ratio.class_count
-                ),
-            ]
-            if inputs.weighted
-            else [UNWEIGHTED]
-        )
+        unweighted = modeller.regions(UNWEIGHTED, signal, bare=True)
+        goal = goal_for(config.weight.goal, figure_of(unweighted, DISCOVERY))
+        methods = [UNWEIGHTED]
+        if inputs.weighted:
+            if cut:
+                methods.append(best_cut(modeller, signal))
+            borrow, merge = config.weight.method == "auto", config.adjustments.category_merging
+            methods += categories(reference, signal.nominal, counts, borrow=borrow, merge=merge)
+            methods += optimised(modeller, reference, signal, config.compare.optimised, goal)
+            methods.append(
+                continuous_method(modeller, signal, reference, learned.transform, ratio.class_count)
+            )
         control = None if inputs.control is None else Scored.of(inputs.control, ratio)
         data = None
         if inputs.data is not None:
@@ -112,6 +110,7 @@ class Channel:
 
     @property
     def weight(self) -> Weight:
+        """The frozen weight, with the definitions that its inputs need."""
         config = self.config
         mass, inputs = config.data.mass or config.mass.expression, config.weight.inputs
         used = Scope(config.define).reach(
@@ -133,7 +132,7 @@ class Channel:
         return self.transform(sample.score)
 
     def likeness(self, name: str) -> Hashable:
-        """The same for two methods that come to the same fit."""
+        """A key that is equal for two methods which come to the same fit."""
         method = self.methods[name]
         if not self.modeller.has_score and not (
             method.transform and self.config.likelihood == GAUSSIAN
@@ -150,8 +149,8 @@ class Channel:
         method, width = self.methods[name], 0.0
         with naming(self.name):
             if self.config.background.spurious_nuisance:
-                found = spurious(self.modeller, method, self.signal, self.control)
-                width = max((false.beyond_noise for false in found.values()), default=0.0)
+                signals = spurious(self.modeller, method, self.signal, self.control).values()
+                width = max((signal.beyond_noise for signal in signals), default=0.0)
             regions = self.modeller.regions(
                 method, self.signal, backgrounds=backgrounds, spurious=width
             )
@@ -162,16 +161,21 @@ class Channel:
         return [observing(*pair) for pair in zip(regions, self.data[name], strict=True)]
 
 
-def workspace(
-    channels: Sequence[Channel], method: str, *, observed: bool, roughly: bool = False
-) -> Spec:
-    """Anchored at the fit to the data, or else at the sidebands, with Asimov data."""
-    return anchored(unfitted(channels, method, observed=observed), roughly=roughly)
+def workspace(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:
+    """The method's workspace: anchored at its fit to the data, or else with Asimov data."""
+    return anchored(unfitted(channels, method, observed=observed))
 
 
 def unfitted(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:
+    """The same workspace, still anchored at the fit to the sidebands."""
     parts = (c.observed(method, c.model(method)) if observed else c.model(method) for c in channels)
     return assemble(region for regions in parts for region in regions)
+
+
+def inference_for(channels: Sequence[Channel], spec: Spec) -> Inference:
+    """The results of these channels' workspace, with the config's engine and calculator."""
+    config = channels[0].config
+    return infer(spec, engine=config.engine, calculator=config.calculator)
 
 
 def expected_yield(channels: Sequence[Channel]) -> float:
@@ -179,7 +183,7 @@ def expected_yield(channels: Sequence[Channel]) -> float:
 
 
 def cross_section_of(points: Sequence[SignalPoint]) -> Quantity | None:
-    """The one that mu = 1 stands for, if every channel's signal has the same."""
+    """The cross section that mu = 1 stands for, if every channel's signal has the same."""
     first = points[0].cross_section
     same = first and all(
         p.cross_section and np.isclose(p.cross_section.value, first.value) for p in points
@@ -209,14 +213,13 @@ def _warn_of_guesses(inputs: Inputs) -> None:
             )
 
 
-def _pays(modeller: Modeller, learned: Learned, signal: Signal) -> bool:
+def _beats_no_weight(modeller: Modeller, learned: Learned, signal: Signal) -> bool:
     """Whether the weight still wins with its own background fit and every systematic."""
     sidebands, classes = modeller.background.reference, learned.ratio.class_count
-    with collect_warnings():
-        weighted = continuous_method(modeller, signal, sidebands, learned.transform, classes)
-        plain = modeller.regions(UNWEIGHTED, signal)
-        goal = goal_for(modeller.config.weight.goal, figure_of(plain, DISCOVERY))
-        return figure_of(modeller.regions(weighted, signal), goal) > figure_of(plain, goal)
+    weighted = continuous_method(modeller, signal, sidebands, learned.transform, classes)
+    unweighted = modeller.regions(UNWEIGHTED, signal)
+    goal = goal_for(modeller.config.weight.goal, figure_of(unweighted, DISCOVERY))
+    return figure_of(modeller.regions(weighted, signal), goal) > figure_of(unweighted, goal)
 
 
 def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
@@ -237,8 +240,13 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
             Task(inputs, inputs.reference, events, gap or config.mass.range, point.peak), estimator
         )
         modeller, signal = scored(learned)
-        if learned.candidates and modeller.has_score and not _pays(modeller, learned, signal):
-            modeller, signal = scored(learned := learned.without_weight())
+        if (
+            learned.candidates
+            and modeller.has_score
+            and not _beats_no_weight(modeller, learned, signal)
+        ):
+            learned = learned.without_weight()
+            modeller, signal = scored(learned)
         if not signal.nominal.score @ signal.nominal.g > 0:
             raise InputError("weight: its sum over the signal sample must be above zero")
         if estimator is not None:

@@ -20,7 +20,7 @@ from .._inputs.shaping import onto
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._toys.experiment import Readout, Tap
-from .._toys.population import EventPool, Population, pooled, side_by_side, simulated_pool
+from .._toys.population import EventPool, pooled, side_by_side, simulated_pool
 from .channel import Channel, expected_yield
 
 
@@ -78,14 +78,6 @@ def experiment_pool(channels: Mapping[Channel, Strata], mu: float) -> EventPool:
             for c, strata in channels.items()
         ]
     )
-
-
-def weighted_background(channels: Sequence[Channel]) -> Population:
-    """The law of the continuous method's background, with its bins in the workspace's order."""
-    ordered = sorted(channels, key=lambda c: c.modeller.region_names(c.main))
-    return side_by_side(
-        [background_pool(c, c.background.strata, cells=False) for c in ordered]
-    ).population(1)
 
 
 def readout(channels: Sequence[Channel], name: str, spec: Spec) -> Readout:

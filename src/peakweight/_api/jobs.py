@@ -43,6 +43,8 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     components: Mapping[str, Any] | None = None,
+    engine: str | None = None,
+    calculator: str | None = None,
 ) -> RunResult:
     """Learn the weight, compare the methods at one mass, and run the checks.
 
@@ -57,10 +59,11 @@ def run(
         workers: local processes that read large inputs and draw (default: every core).
         scheduler: a Dask scheduler's address, in place of local processes.
         components: tables in place of the files of `background.components`, by name.
+        engine, calculator: in place of the config's keys of these names.
     """
     _require_out(out)
     given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
-    setup = load_config(config)
+    setup = load_config(config).with_inference(engine, calculator)
     with renderer(1 if out is None else workers) as drawing:
         outcome = analyse(setup, given, unblind=unblind)
         if out is not None:
@@ -86,6 +89,8 @@ def search(
     workers: int | None = None,
     scheduler: str | None = None,
     components: Mapping[str, Any] | None = None,
+    engine: str | None = None,
+    calculator: str | None = None,
 ) -> SearchResult:
     """Scan the mass for local p-values, limits and the global significance.
 
@@ -93,7 +98,8 @@ def search(
     """
     _require_out(out)
     given = Given(data, signal, control, estimator, Pool(workers, scheduler), components)
-    outcome = scan(load_config(config), given, unblind=unblind, span=mass_range)
+    setup = load_config(config).with_inference(engine, calculator)
+    outcome = scan(setup, given, unblind=unblind, span=mass_range)
     if out is not None:
         outputs.save_search(outcome, out)
     _warn_again(outcome.results.warnings)

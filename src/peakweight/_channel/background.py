@@ -9,23 +9,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import Array, FitError, InputError, collect_warnings
+from .._base import Array, FitError, InputError
+from .._builder.inputs import ComponentInput
+from .._builder.sidebands import Sidebands, first_guess
 from .._config import schema
+from .._diagnostics import ALL_ON, Switches, adjusted
 from .._spectra.background import Background, borrowing
-from .._spectra.families import ENVELOPE, NONE, Smooth, unsuited
-from .._spectra.mixture import FITS, Bins, fit_mixture, functions_of, with_alternatives
+from .._spectra.families import NONE, Smooth, unsuited
+from .._spectra.mixture import FITS, Bins
 from .._spectra.moments import Spectrum
 from .components import Component
 from .method import UNWEIGHTED, Method
 from .scored import Scored
 from .strata import DEFAULT_STRATA, Strata
 
-# The families that every run sets beside its own.
+# The families that every run sets beside the configured one.
 _COMPARED = ("exppoly", "bernstein", "powerlaw")
 
 
 def sideband_p_value(backgrounds: Sequence[Background]) -> float:
-    """That of the worst fit, allowing for their number."""
+    """The goodness of fit of the worst region, times the number of regions (Bonferroni)."""
     return min(min(b.curve.p_value for b in backgrounds) * len(backgrounds), 1.0)
 
 
@@ -34,7 +37,10 @@ def describes_sidebands(backgrounds: Sequence[Background]) -> bool:
 
 
 class BackgroundModel:
-    """`use` marks the sidebands' bins. Lists have an entry for each region of the method."""
+    """Fits the sidebands for any method. Lists have an entry for each region of the method.
+
+    `use` marks the sidebands' bins, and `clean` those of them that hold no component's peak.
+    """
 
     def __init__(
         self,
@@ -43,9 +49,10 @@ class BackgroundModel:
         use: Array,
         sidebands: Scored,
         components: Sequence[Component] = (),
+        switches: Switches = ALL_ON,
     ) -> None:
         self.settings, self.edges, self.use, self.sidebands = settings, edges, use, sidebands
-        self.components = components
+        self.components, self.switches = components, switches
         self.clean = use & ~np.any([c.part.stands_in(edges) for c in components], axis=0)
         self.stated = Smooth(
             settings.family, settings.order, settings.shape, settings.turn_on, settings.sqrt_s
@@ -57,22 +64,46 @@ class BackgroundModel:
 
     @functools.cached_property
     def reference(self) -> Scored:
-        """The sidebands less the components' peaks."""
+        """The sideband events that are not under a component's peak."""
         if (self.clean == self.use).all():
             return self.sidebands
         return self.sidebands[self.clean[self.sidebands.bins(self.edges)]]
 
+    def spectra(self, method: Method) -> list[Spectrum]:
+        """The sidebands' y and q."""
+        if method not in self._spectra:
+            self._spectra[method] = method.spectra(self.edges, self.sidebands)
+        return self._spectra[method]
+
+    def _to_fit(
+        self, method: Method, spectra: Sequence[Spectrum], components: Sequence[ComponentInput]
+    ) -> Sidebands:
+        names = [method.name if r == method.name else f"{method.name}: {r}" for r in method.regions]
+        bins = Bins(self.edges, self.use, self.clean)
+        return Sidebands(bins, names, spectra, components, self.switches)
+
+    @functools.cached_property
+    def yields(self) -> list[float]:
+        """Each component's events: as configured, or if free as the unweighted sidebands show."""
+        if not self.components:
+            return []
+        given = [c.under(UNWEIGHTED, self.edges, self.switches) for c in self.components]
+        floating = [dataclasses.replace(c, known=not c.is_free) for c in given]
+        sidebands = self._to_fit(UNWEIGHTED, self.spectra(UNWEIGHTED), floating)
+        (fit,) = sidebands.fit([first_guess(self.stated)])
+        pairs = zip(fit.others, given, strict=True)
+        return [max(float(fitted.y.sum()), min(c.events, 1.0)) for fitted, c in pairs]
+
+    def components_under(self, method: Method) -> list[ComponentInput]:
+        return [
+            dataclasses.replace(component.under(method, self.edges, self.switches), events=events)
+            for component, events in zip(self.components, self.yields, strict=True)
+        ]
+
     def functions_of(self, model: Smooth) -> list[Smooth]:
-        if model.family != ENVELOPE:
-            return [model]
-        (spectrum,), start = (
-            self.spectra(UNWEIGHTED),
-            dataclasses.replace(model, family="exppoly", order="auto"),
-        )
-        with collect_warnings():
-            (first,) = self._fit_function(UNWEIGHTED, [spectrum], start)
-        counts = spectrum.y * first.mean / first.whole.mean
-        return functions_of(model, Bins(self.edges, self.use, self.clean), counts)
+        """The model itself, or its envelope's functions. All methods take the unweighted choice."""
+        spectra, components = self.spectra(UNWEIGHTED), self.components_under(UNWEIGHTED)
+        return self._to_fit(UNWEIGHTED, spectra, components).functions_of(model)
 
     @functools.cached_property
     def functions(self) -> list[Smooth]:
@@ -84,8 +115,8 @@ class BackgroundModel:
         return self.functions[0]
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it is one function that is quick to fit, and nothing else."""
+    def is_quick_to_fit(self) -> bool:
+        """Whether it is one simple function, with no turn-on and no component."""
         return self.stated.family in _COMPARED and not (self.components or self.stated.turn_on)
 
     @functools.cached_property
@@ -93,124 +124,76 @@ class BackgroundModel:
         return self.stratify(self.function)
 
     def stratify(self, function: Smooth) -> Strata:
-        """Of the function alone, without the components."""
-        own = Smooth("exppoly", 1) if function.family == NONE else function
-        wanted = self.settings.strata or DEFAULT_STRATA
-        found = Strata.fit(self.reference, self.edges, self.clean, own, wanted)
+        """Fit this function in slices of the score. The components are not part of the strata."""
+        in_each = Smooth("exppoly", 1) if function.family == NONE else function
+        count = self.settings.strata or DEFAULT_STRATA
+        strata = Strata.fit(self.reference, self.edges, self.clean, in_each, count)
         if self.components:
-            with collect_warnings():
-                (smooth,) = self.fit(UNWEIGHTED, self.spectra(UNWEIGHTED), [function])
-            found = found.following(UNWEIGHTED, [smooth.mean])
-        return found
-
-    def spectra(self, method: Method) -> list[Spectrum]:
-        if method not in self._spectra:
-            self._spectra[method] = method.spectra(self.edges, self.sidebands)
-        return self._spectra[method]
-
-    @functools.cached_property
-    def yields(self) -> list[float]:
-        """Each component's events: as the config has them, or if free as the sidebands do."""
-        if not self.components:
-            return []
-        start = (
-            self.stated
-            if self.stated.family != ENVELOPE
-            else dataclasses.replace(self.stated, family="exppoly", order="auto")
-        )
-        parts = self._parts(UNWEIGHTED, [c.part.events for c in self.components])[0]
-        free = [c.part.error is None for c in self.components]
-        with collect_warnings():
-            found = fit_mixture(
-                start,
-                Bins(self.edges, self.use, self.clean),
-                self.spectra(UNWEIGHTED)[0],
-                parts,
-                free,
-                "",
-            )
-        return [
-            max(float(own.y.sum()), min(c.part.events, 1.0))
-            for own, c in zip(found.others, self.components, strict=True)
-        ]
-
-    def _parts(self, method: Method, yields: Sequence[float]) -> list[list[Spectrum]]:
-        templates = [component.templates(method, self.edges) for component in self.components]
-        return [
-            [
-                Spectrum(n * own[r][0].t1, n * own[r][0].t2)
-                for n, own in zip(yields, templates, strict=True)
-            ]
-            for r in range(len(method.regions))
-        ]
-
-    def _fit_function(
-        self, method: Method, spectra: Sequence[Spectrum], function: Smooth
-    ) -> list[Background]:
-        bins, free = (
-            Bins(self.edges, self.use, self.clean),
-            [not c.is_known(method) for c in self.components],
-        )
-        return [
-            fit_mixture(function, bins, spectrum, parts, free, f"{method.name}: {name}")
-            for name, spectrum, parts in zip(
-                method.regions, spectra, self._parts(method, self.yields), strict=True
-            )
-        ]
+            (smooth,) = self.fit(UNWEIGHTED, self.spectra(UNWEIGHTED), [function])
+            strata = strata.following(UNWEIGHTED, [smooth.mean])
+        return strata
 
     def fit(
         self, method: Method, spectra: Sequence[Spectrum], functions: Sequence[Smooth] = ()
     ) -> list[Background]:
-        """The first function fitted to each spectrum's sidebands, with all as its alternatives."""
-        first, *rest = functions = functions or self.functions
-        found = self._fit_function(method, spectra, first)
-        with collect_warnings():
-            others = [self._fit_function(method, spectra, function) for function in rest]
-        return [with_alternatives(own, functions) for own in zip(found, *others, strict=True)]
+        """Fit the first function to these spectra's sidebands, with all as its alternatives."""
+        sidebands = self._to_fit(method, spectra, self.components_under(method))
+        return sidebands.fit(functions or self.functions)
 
     def refitted(
         self, method: Method, strata: Strata, functions: Sequence[Smooth] = ()
     ) -> list[Background]:
-        """As it would be fitted in a world whose smooth background these `strata` are."""
-        pairs = zip(strata.spectra(method), self._parts(method, self.yields), strict=True)
-        spectra = [Spectrum(*np.sum([own, *parts], axis=0)) for own, parts in pairs]
+        """Fit the spectra that would be expected if these `strata` were the true background."""
+        components = self.components_under(method)
+        spectra = [
+            Spectrum(*np.sum([smooth, *(c.expected(region) for c in components)], axis=0))
+            for region, smooth in enumerate(strata.spectra(method))
+        ]
         return self.fit(method, spectra, functions)
+
+    def _borrowing(self, method: Method, fits: list[Background]) -> list[Background]:
+        (whole,) = self.fitted(UNWEIGHTED)
+        pairs = zip(fits, self.spectra(method), strict=True)
+        chosen = [borrowing(fit, whole, spectrum.y, self.use) for fit, spectrum in pairs]
+        count = sum(new is not old for new, old in zip(chosen, fits, strict=True))
+        if count and len(fits) > 1:
+            summary = (
+                f"In {count} of {len(fits)} categories the expected background has the shape and "
+                "the order of all events together. Their shapes still float in the fit"
+            )
+            chosen[0] = chosen[0].reporting(adjusted("shape_borrowing", summary))
+        return chosen
 
     def fitted(self, method: Method) -> list[Background]:
         """The backgrounds that the config asks for."""
         if method not in self._fitted:
-            found = self.fit(method, self.spectra(method))
-            if method.borrows_shape and self.function.shape == "profiled":
-                (whole,), spectra = self.fitted(UNWEIGHTED), self.spectra(method)
-                found = [
-                    borrowing(b, whole, y, self.use)
-                    for b, (y, _) in zip(found, spectra, strict=True)
-                ]
+            fits = self.fit(method, self.spectra(method))
+            may_borrow = method.borrows_shape and self.switches.shape_borrowing
+            if may_borrow and self.function.shape == "profiled":
+                fits = self._borrowing(method, fits)
             if self.settings.strata:
-                found = [
-                    dataclasses.replace(plain, mean=mean, variance=variance)
-                    for plain, (mean, variance) in zip(
-                        found, self.strata.spectra(method), strict=True
-                    )
+                fits = [
+                    dataclasses.replace(fit, mean=y, variance=q).reporting(self.strata.diagnostics)
+                    for fit, (y, q) in zip(fits, self.strata.spectra(method), strict=True)
                 ]
-            self._fitted[method] = found
+            self._fitted[method] = fits
         return self._fitted[method]
 
     @property
     def plain(self) -> Background:
-        """All of the unweighted background."""
+        """The unweighted background, with its components added in."""
         return self.fitted(UNWEIGHTED)[0].whole
 
     def by_family(
         self, method: Method, families: Sequence[str] = _COMPARED
     ) -> dict[str, list[Background]]:
-        """Each family that can be fitted: the chosen one as configured, the others by F-test."""
-        chosen, found = self.function, {}
+        """Fit each family that suits the range: the chosen one as configured, others by F-test."""
+        chosen, fits = self.function, {}
         for family in dict.fromkeys([*families, chosen.family]) if chosen.family != NONE else ():
-            other = dataclasses.replace(chosen, family=family, order="auto")
-            if not unsuited(
-                function := chosen if family == self.stated.family else other, self.edges
-            ):
-                with contextlib.suppress(FitError), collect_warnings():
-                    found[family] = self.fit(method, self.spectra(method), [function])
-        return found
+            function = chosen
+            if family != self.stated.family:
+                function = dataclasses.replace(chosen, family=family, order="auto")
+            if not unsuited(function, self.edges):
+                with contextlib.suppress(FitError):
+                    fits[family] = self.fit(method, self.spectra(method), [function])
+        return fits

@@ -1,4 +1,4 @@
-"""Backgrounds beside the function: other peaks, and simulated samples."""
+"""A background component under a channel's weight."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ import dataclasses
 import numpy as np
 
 from .._base import Array
+from .._builder.components import component_of
+from .._builder.inputs import ComponentInput
+from .._diagnostics import Switches
 from .._inputs.parts import Part
-from .._spectra.lineshapes import analytic, shares, stretches
-from .._spectra.moments import Templates
-from .._spectra.noise import without_gaps
 from .method import Method
 from .scored import Scored
 
 
-def _around(mass: Array) -> Array:
+def _edges_around(mass: Array) -> Array:
     """Bins that resolve the peak of these masses."""
     low, median, high = np.quantile(mass[:: len(mass) // 10_000 + 1], [0.16, 0.5, 0.84])
     return np.asarray(median + max(high - low, 1e-9 * abs(median), 1e-12) * np.linspace(-8, 8, 97))
@@ -23,31 +23,20 @@ def _around(mass: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Component:
-    """A Part under the weight. A peak with no sample borrows the signal's, as a first guess."""
+    """A Part with its scored `sample`. A peak with none borrows the signal's, as a first guess."""
 
     part: Part
     sample: Scored
-    _templates: dict[Method, list[tuple[Templates, float]]] = dataclasses.field(
-        default_factory=dict, init=False
-    )
+    _inputs: dict[Method, ComponentInput] = dataclasses.field(default_factory=dict, init=False)
 
-    def is_known(self, method: Method) -> bool:
-        """Whether its share of each region and its mean weight are. If not, each is fitted."""
-        return self.part.sample is not None or not (method.transform or method.thresholds.size)
-
-    def templates(self, method: Method, edges: Array) -> list[tuple[Templates, float]]:
-        """Each region's, with the stretch of a peak's width."""
-        if method not in self._templates:
-            peak, mass = self.part.peak, self.sample.mass
+    def under(self, method: Method, edges: Array, switches: Switches) -> ComponentInput:
+        """Its templates in each of the method's regions, with the yield that the config gives."""
+        if method not in self._inputs:
+            part = self.part
             # A formula takes only weights and widths from its sample, wherever that lies.
-            moments = method.moments(_around(mass) if peak else edges, self.sample)
-            total = sum(m.count.values().sum() for m in moments)
-            raw = [Templates.of(m, total) for m in moments]
-            flat = np.diff(edges) / np.ptp(edges)
-            self._templates[method] = [
-                (analytic(t, shares(peak, edges, stretch)), stretch)
-                if peak
-                else (without_gaps(t)[0] if (t.t1 > 0).any() else analytic(t, flat), 1.0)
-                for t, stretch in zip(raw, stretches(moments), strict=True)
-            ]
-        return self._templates[method]
+            bins = _edges_around(self.sample.mass) if part.peak else edges
+            moments = method.moments(bins, self.sample)
+            component = component_of(part.name, part.events, moments, edges, part.peak, switches)
+            known = part.sample is not None or not (method.transform or method.thresholds.size)
+            self._inputs[method] = dataclasses.replace(component, known=known, error=part.error)
+        return self._inputs[method]

@@ -10,7 +10,9 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from .._base import Array
+from .._diagnostics import NOTHING, Diagnostics
 from .._spectra.moments import Moments, Spectrum, by_region
+from .._spectra.weight_distribution import count_on_grid
 from .._weights.transform import Transform
 from .scored import Scored
 
@@ -42,6 +44,7 @@ class Method:
     transform: Transform | None = None
     classes: int = 1
     borrows_shape: bool = False
+    diagnostics: Diagnostics = NOTHING
 
     @property
     def regions(self) -> list[str]:
@@ -70,6 +73,18 @@ class Method:
             region, w = self.region_and_weight(block)
             blocks.append(by_region(edges, region * size + bins, len(self.regions), w, block.g))
         return [functools.reduce(operator.add, parts) for parts in zip(*blocks, strict=True)]
+
+    def weight_counts(self, sample: Scored) -> Array:
+        """The distribution of the weight, as (region, point of the grid of weights)."""
+        key = self.transform, self.classes
+        if key not in sample.weight_counts:
+            counts = []
+            for start in range(0, len(sample.g), _ROWS):
+                block = sample[start : start + _ROWS]
+                region, w = self.region_and_weight(block)
+                counts.append(count_on_grid(w, block.g, region, len(self.regions)))
+            sample.weight_counts[key] = np.sum(counts, axis=0)
+        return sample.weight_counts[key]
 
     def spectra(self, edges: Array, data: Scored) -> list[Spectrum]:
         return spectra_of(self.moments(edges, data))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -21,6 +22,10 @@ class Scored:
     score: Array
     part: Array
     _bins: dict[bytes, Array] = dataclasses.field(default_factory=dict, init=False, repr=False)
+    # Kept by `Method.weight_counts`, since a search asks at every mass.
+    weight_counts: dict[Hashable, Array] = dataclasses.field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @classmethod
     def of(cls, events: Events, ratio: Ratio) -> Scored:

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from .._base import Array, collect_warnings
+from .._base import Array
 from .._checks.bias import Spurious, spurious_signals
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
@@ -59,8 +59,7 @@ def _support(model: BackgroundModel, method: Method, other: list[Array]) -> floa
     """
     lean, size = 0.0, 1e-300
     spectra = model.spectra(method)
-    with collect_warnings():
-        chosen = [background.whole for background in model.fit(method, spectra)]
+    chosen = [background.whole for background in model.fit(method, spectra)]
     for (y, _), own, mean in zip(spectra, chosen, other, strict=True):
         # A floor of a few events, so that one in an empty tail is not taken for evidence.
         variance = own.variance * (1 + 3 * own.variance / own.mean / own.mean)

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import Array
+from .._diagnostics import Diagnostics, joined
 from .._spectra.background import fit_counts
-from .._spectra.families import Smooth
+from .._spectra.families import Curve, Smooth
 from .._spectra.moments import Spectrum
 from .._toys.population import EventPool
 from .._weights.quantiles import equal_parts
@@ -30,21 +31,25 @@ class Strata:
     sidebands: Scored
     index: Array
     counts: Array
+    diagnostics: Diagnostics
 
     @classmethod
     def fit(cls, sidebands: Scored, edges: Array, use: Array, model: Smooth, wanted: int) -> Strata:
-        index, classes = np.zeros(len(sidebands.mass), dtype=np.int8), int(sidebands.part.max()) + 1
-        counts: list[Array] = []
+        """Fit the model in up to `wanted` slices of the score that hold equal numbers of events."""
+        index = np.zeros(len(sidebands.mass), dtype=np.int8)
+        classes = int(sidebands.part.max()) + 1
+        curves: list[Curve] = []
         for rows in [sidebands.part == k for k in range(classes)] if classes > 1 else [slice(None)]:
-            own = sidebands[rows]
-            parts = int(np.clip(len(own.mass) // _FEWEST_EVENTS, 1, max(wanted // classes, 1)))
-            slices = Method("strata", equal_parts(own.score, own.g, parts))
-            index[rows] = len(counts) + np.searchsorted(slices.thresholds, own.score, "right")
-            counts += (
-                fit_counts(model, edges, stratum.count.values(), use, "a background stratum").values
-                for stratum in slices.moments(edges, own)
+            events = sidebands[rows]
+            parts = int(np.clip(len(events.mass) // _FEWEST_EVENTS, 1, max(wanted // classes, 1)))
+            slices = Method("strata", equal_parts(events.score, events.g, parts))
+            index[rows] = len(curves) + np.searchsorted(slices.thresholds, events.score, "right")
+            curves += (
+                fit_counts(model, edges, stratum.count.values(), use, "a background stratum")
+                for stratum in slices.moments(edges, events)
             )
-        return cls(sidebands, index, np.array(counts))
+        counts = np.array([curve.values for curve in curves])
+        return cls(sidebands, index, counts, joined(curve.diagnostics for curve in curves))
 
     def spectra(self, method: Method) -> list[Spectrum]:
         """Each region's mean and variance per bin. In a stratum, the weight ignores the mass."""

@@ -33,7 +33,9 @@ def channel_compatibility(spec: Spec, channel_of: Mapping[str, str], threshold: 
     def freed(region: Region) -> Region:
         mu = own[channel_of[region.name]]
         samples = (
-            dataclasses.replace(s, modifiers=tuple(mu if m == poi else m for m in s.modifiers))
+            dataclasses.replace(
+                s, modifiers=tuple(mu if m.name == poi.name else m for m in s.modifiers)
+            )
             for s in region.samples
         )
         return dataclasses.replace(region, samples=tuple(samples))

@@ -7,7 +7,6 @@ from scipy import special
 
 from .._base import Array
 from .._fitting.newton import fit_one
-from .._inference.regime import signal_and_background
 from .._model.kernel import Kernel
 from .._spectra.grouping import groups_of
 from .verdict import Check, untested, verdict
@@ -30,7 +29,10 @@ def peak_fit(kernel: Kernel, y: Array, noise: Array, window: Array, threshold: f
     `noise` is the simulation's variance of the signal at mu = 1, as (region, bin).
     """
     pars = fit_one(kernel, y).pars[:, 0]
-    (mean, variance), signal = kernel.moments(pars), signal_and_background(kernel, pars)[0][0]
+    (mean, variance), signal = (
+        kernel.moments(pars),
+        kernel.signal_and_background(pars)[0][0].clip(0),
+    )
     effective = (mean.clip(0) ** 2 / variance.clip(1e-300)).reshape(noise.shape)
     merge = np.vstack(
         [

@@ -10,7 +10,6 @@ from scipy import special
 
 from .._base import Array
 from .._fitting.newton import fit_one
-from .._inference.regime import signal_and_background
 from .._model.kernel import Kernel
 from .._spectra.grouping import groups_of
 from .verdict import Check, untested, verdict
@@ -31,7 +30,7 @@ class LinearFit:
         self.seen, self.y, self.bins = np.resize(seen, len(y)), y, len(seen)
         pars = fit_one(kernel, y).pars[:, 0] if seen.all() else kernel.at(0.0)
         (self.mean, variance), free = kernel.moments(pars), ~kernel.fixed
-        (signal, _), (self.background, floor) = signal_and_background(kernel, pars)
+        (signal, _), (self.background, floor) = kernel.signal_and_background(pars)
         self.variance, self.parameters = (
             np.maximum(variance, floor),
             int(np.sum(free & ~kernel.constrained)),

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 from .._base import Array
+from .._inference.figures import Calibrated
 from .._spectra.background import Background
-from .._toys.tails import Calibrated
 from .verdict import Check, untested, verdict
 
 _TEMPER = "Use wider bins, a smaller alpha or the log transform."
@@ -82,7 +82,11 @@ def asymptotics(tail: Calibrated, threshold: float) -> Check:
     finding = (
         f"An asymptotic Z of {tail.asymptotic:.2f} is worth {tail.significance:.3f} ± "
         f"{tail.significance_error:.3f} under the weights' true distribution"
-        + (f", counting {tail.failed} failed fits as false signals." if tail.failed else ".")
+        + (
+            f", with {tail.failed} toys judged without a fit, since theirs failed."
+            if tail.failed
+            else "."
+        )
     )
     remedy = _TEMPER
     return verdict(gap <= threshold, gap, threshold, finding, remedy, tail)

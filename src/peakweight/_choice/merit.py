@@ -1,4 +1,4 @@
-"""What a method is worth, and how well its events tell that.
+"""A method's figure of merit, and its statistical uncertainty.
 
 The figure is the expected Z for the goal `discovery`, and N_S over its error for `yield`.
 """
@@ -23,56 +23,63 @@ from .._spectra.background import Background
 DISCOVERY, YIELD = "discovery", "yield"
 # Above this unweighted Z the peak is beyond doubt, and its yield is what is measured.
 _BEYOND_DOUBT = 10.0
-# How much of the signal's own variance counts against each goal.
+# The figure squared is about sum s^2 / (V_B + k V_S). This is k, for each goal.
 SIGNAL_SHARE = {DISCOVERY: 1 / 3, YIELD: 1.0}
 _MOST_EVENTS = 350_000
 
 
 def goal_for(setting: str | None, unweighted_z: float) -> str:
+    """The config's goal, or for `auto` the one that suits a peak of this expected significance."""
     if setting in (None, "auto"):
         return YIELD if unweighted_z > _BEYOND_DOUBT else DISCOVERY
     return setting
 
 
 def figure_of(regions: Sequence[Region], goal: str) -> float:
-    """From the profiled fit of Asimov data."""
+    """The figure of merit, from the profiled fit of Asimov data. It is 0 if that fit fails."""
     spec = assemble(regions)
     try:
-        found = estimate_one(Kernel(spec), spec.observed)
-    except FitError:  # no candidate, then: whatever is chosen is fitted again, in the open
+        fit = estimate_one(Kernel(spec), spec.observed)
+    except (
+        FitError
+    ):  # such a candidate loses, and whatever is chosen is fitted again for the result
         return 0.0
-    return found.z if goal == DISCOVERY else 1 / found.error
+    return fit.z if goal == DISCOVERY else 1 / fit.error
 
 
-def information(s: Array, b: Array, shape: Background, goal: str) -> Array:
+def squared_figures(s: Array, b: Array, shape: Background, goal: str) -> Array:
     """The figure squared of many counting spectra, with Poisson means `s` and `b` as (case, bin).
 
     The background may be b exp(D beta), with D the directions that `shape` can take. For a
     discovery this is the deviance of its best fit to s + b. For a yield it is Fisher's information,
     sum s^2 / (s + b) less the part that lies along b D.
     """
-    directions = np.vstack([np.ones(len(shape.mean)), *[shape.curve.tangent] * shape.profiled])
-    pairs, y = (directions[:, None] * directions).reshape(-1, s.shape[1]), s + b
+    directions = np.ones((1, len(shape.mean)))
+    if shape.profiled:
+        directions = np.vstack([directions, shape.curve.tangent])
+    products = (directions[:, None] * directions).reshape(-1, s.shape[1])
+    y = s + b
 
-    def solved(weight: Array, residual: Array) -> Array:
-        gram = (weight @ pairs.T).reshape(len(s), len(directions), -1)
+    def least_squares(weight: Array, residual: Array) -> Array:
+        """D beta, where (D weight D^T) beta = D residual."""
+        gram = (weight @ products.T).reshape(len(s), len(directions), -1)
         gram += 1e-10 * gram * np.eye(len(directions)) + 1e-200 * np.eye(len(directions))
-        return np.asarray(
-            np.linalg.solve(gram, (residual @ directions.T)[..., None])[..., 0] @ directions
-        )
+        beta = np.linalg.solve(gram, (residual @ directions.T)[..., None])[..., 0]
+        return np.asarray(beta @ directions)
 
     if goal == YIELD:
-        return np.asarray(np.sum(s / y * (s - b * solved(b * b / y, s * b / y)), axis=1).clip(0))
+        absorbed = b * least_squares(b * b / y, s * b / y)
+        return np.asarray(np.sum(s / y * (s - absorbed), axis=1).clip(0))
     rate = b * (y.sum(axis=1) / b.sum(axis=1))[:, None]
     for _ in range(8):
-        step = solved(rate, y - rate)
+        step = least_squares(rate, y - rate)
         # Only a rise is damped: the tails may fall freely.
         rate *= np.exp((step / np.maximum(step.max(axis=1, keepdims=True) / 2, 1)).clip(-50))
     return np.asarray(2 * special.kl_div(y, rate.clip(1e-300)).sum(axis=1))
 
 
 @dataclasses.dataclass(frozen=True)
-class Leverage:
+class InfluenceFunction:
     """What each sideband and each simulated event adds to a figure's square, which is `total`."""
 
     total: float
@@ -86,8 +93,8 @@ class Leverage:
         samples: tuple[Scored, Scored],
         goal: str,
         tilt: Array | None = None,
-    ) -> Leverage:
-        """To first order, with that square as sum s^2 / (V_B + k V_S), where k is `SIGNAL_SHARE`.
+    ) -> InfluenceFunction:
+        """To first order, with that square as sum a s, where a = s / (V_B + k V_S).
 
         `samples` are the sidebands and the signal. `tilt` is how much more than its share an event
         in each bin adds to the background under the peak, through the function's shape.
@@ -95,39 +102,42 @@ class Leverage:
         sidebands, signal = (sample.thinned(_MOST_EVENTS) for sample in samples)
         edges = regions[0].weighting.edges if regions[0].weighting else None
         assert edges is not None
-        s, v_s, v_b = np.transpose(
-            [
-                (r.samples[0].mean, r.samples[0].variance, sum(b.variance for b in r.samples[1:]))
-                for r in regions
-            ],
-            (1, 0, 2),
-        )
+        s = np.array([region.samples[0].mean for region in regions])
+        v_s = np.array([region.samples[0].variance for region in regions])
+        v_b = np.array([sum(b.variance for b in region.samples[1:]) for region in regions])
         k = SIGNAL_SHARE[goal]
         a = s / (v_b + k * v_s.clip(0)).clip(1e-300)
+
+        # A sideband event raises V_B of its region by its share of the sum of w^2.
         region, w = method.region_and_weight(sidebands)
         squares = np.bincount(region, w * w, len(regions)).clip(1e-300)
         at_stake = np.sum(a * a * v_b, axis=1)
         of_background = -(at_stake / squares)[region] * w * w
         if tilt is not None:
-            own = (at_stake / np.bincount(region, w, len(regions)).clip(1e-300))[region] * w
-            of_background -= tilt[sidebands.bins(edges)] * (
-                at_stake.sum() / len(w) if method.borrows_shape else own
-            )
+            if method.borrows_shape:
+                through_shape = at_stake.sum() / len(w)
+            else:
+                sums = np.bincount(region, w, len(regions)).clip(1e-300)
+                through_shape = (at_stake / sums)[region] * w
+            of_background -= tilt[sidebands.bins(edges)] * through_shape
         of_background *= np.sqrt(len(w) / len(samples[0].mass))
-        thinning, signal = np.sqrt(len(signal.mass) / len(samples[1].mass)), signal.within(edges)
+
+        # A simulated event raises s by its w, and V_S by its w^2.
+        thinning = np.sqrt(len(signal.mass) / len(samples[1].mass))
+        signal = signal.within(edges)
         region, w = method.region_and_weight(signal)
-        own, share = a[region, signal.bins(edges)] * w, signal.g / signal.g.sum()
-        own = own * (2 - k * own) * sum(r.samples[0].events or 0.0 for r in regions)
-        return cls(
-            float(np.sum(a * s)), np.r_[of_background, thinning * share * (own - share @ own)]
-        )
+        weighted = a[region, signal.bins(edges)] * w
+        gain = weighted * (2 - k * weighted) * sum(r.samples[0].events or 0.0 for r in regions)
+        share = signal.g / signal.g.sum()
+        of_signal = thinning * share * (gain - share @ gain)
+        return cls(float(np.sum(a * s)), np.r_[of_background, of_signal])
 
     @classmethod
-    def of_all(cls, parts: Sequence[Leverage]) -> Leverage:
-        """Of independent channels together."""
-        return cls(sum(p.total for p in parts), np.concatenate([p.events for p in parts]))
+    def of_all(cls, channels: Sequence[InfluenceFunction]) -> InfluenceFunction:
+        """That of independent channels together."""
+        return cls(sum(c.total for c in channels), np.concatenate([c.events for c in channels]))
 
-    def error_against(self, other: Leverage) -> float:
+    def error_against(self, other: InfluenceFunction) -> float:
         """The relative error of the ratio of two figures that come from the same events."""
         one, two = (side.events / max(side.total, 1e-300) for side in (self, other))
         return float(np.linalg.norm(one - two) / 2)

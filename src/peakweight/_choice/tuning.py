@@ -6,7 +6,6 @@ import dataclasses
 
 import numpy as np
 
-from .._base import collect_warnings
 from .._channel.method import CONTINUOUS, UNWEIGHTED, Method
 from .._channel.modeller import Modeller
 from .._channel.scored import Scored
@@ -19,20 +18,21 @@ ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 
 
 def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> WeightFigures:
-    """Of all classes together, but for the expected significance."""
+    """kappa_S, N_eff / N, R_Z and the closure of all classes together, and the expected Z."""
     assert method.transform is not None
     model, moments = modeller.background, method.moments(modeller.edges, signal.nominal)
-    (y, q), n = np.sum(model.spectra(method), axis=0) * model.clean, model.reference.g.sum()
+    y, q = np.sum(model.spectra(method), axis=0) * model.clean
+    events = model.reference.g.sum()
     weighted, count = np.sum([(m.first.values(), m.count.values()) for m in moments], axis=(0, 2))
-    residual = (y / sum(background.whole.mean for background in model.fitted(method)) - 1)[
-        model.clean
-    ]
+    kappa_s = float(weighted / count)
+    fitted = sum(background.whole.mean for background in model.fitted(method))
+    residual = (y / fitted - 1)[model.clean]
     regions = modeller.regions(method, signal, moments=moments, bare=True)
     return WeightFigures(
         alpha=method.transform.alpha,
-        kappa_s=float(weighted / count),
-        n_eff_fraction=float(y.sum() ** 2 / q.sum() / n),
-        r_z=float(weighted / count / np.sqrt(q.sum() / n)),
+        kappa_s=kappa_s,
+        n_eff_fraction=float(y.sum() ** 2 / q.sum() / events),
+        r_z=float(kappa_s / np.sqrt(q.sum() / events)),
         closure_rms=float(np.sqrt(np.mean(residual**2))),
         largest_residual=float(np.abs(residual).max()),
         expected_significance=figure_of(regions, DISCOVERY),
@@ -42,27 +42,26 @@ def weight_figures(modeller: Modeller, method: Method, signal: Signal) -> Weight
 def peak_purity(modeller: Modeller, signal: Signal) -> float:
     """rho: S/B in the mass bins, averaged over the signal."""
     (moments,) = UNWEIGHTED.moments(modeller.edges, signal.nominal)
-    background = modeller.background.plain
     share = moments.count.values() / moments.count.values().sum()
-    return float(signal.events * np.sum(share**2 / background.mean))
+    return float(signal.events * np.sum(share**2 / modeller.background.plain.mean))
 
 
 def _tempered(method: Method, alpha: float, reference: Scored) -> Method:
-    t = method.transform
-    assert t is not None
-    transform = normalised(t.kind, alpha, t.rho, reference.score, reference.g, t.top)
+    """The same weight with this exponent (Eq. 22), and a mean of 1 over the `reference`."""
+    old = method.transform
+    assert old is not None
+    transform = normalised(old.kind, alpha, old.rho, reference.score, reference.g, old.top)
     return dataclasses.replace(method, transform=transform)
 
 
 def alpha_scan(modeller: Modeller, method: Method, signal: Signal) -> list[WeightFigures]:
+    """The weight's figures at each of ALPHAS, and at its own exponent."""
     assert method.transform is not None
-    with collect_warnings():
-        return [
-            weight_figures(
-                modeller, _tempered(method, alpha, modeller.background.reference), signal
-            )
-            for alpha in sorted({*ALPHAS, method.transform.alpha})
-        ]
+    reference = modeller.background.reference
+    return [
+        weight_figures(modeller, _tempered(method, alpha, reference), signal)
+        for alpha in sorted({*ALPHAS, method.transform.alpha})
+    ]
 
 
 def continuous_method(
@@ -74,11 +73,13 @@ def continuous_method(
         settings.transform, 1, settings.rho or peak_purity(modeller, signal)
     )
     method = Method(CONTINUOUS, transform=start, classes=classes)
-    if (alpha := chosen.alpha if chosen else settings.alpha) != "auto":
+    alpha = chosen.alpha if chosen else settings.alpha
+    if alpha != "auto":
         return _tempered(method, alpha, reference)
-    goal, methods = YIELD if settings.goal == YIELD else DISCOVERY, {}
-    with collect_warnings():
-        for own in (_tempered(method, alpha, reference) for alpha in ALPHAS):
-            methods[own] = figure_of(modeller.regions(own, signal, bare=goal == DISCOVERY), goal)
-    # Of those that gain the same to a per mille, the smallest has the lightest tail.
-    return next(own for own, figure in methods.items() if figure >= 0.999 * max(methods.values()))
+    goal, figures = YIELD if settings.goal == YIELD else DISCOVERY, {}
+    for tempered in (_tempered(method, alpha, reference) for alpha in ALPHAS):
+        figures[tempered] = figure_of(
+            modeller.regions(tempered, signal, bare=goal == DISCOVERY), goal
+        )
+    # Of those that gain the same to a per mille, the smallest alpha has the lightest tail.
+    return next(m for m, figure in figures.items() if figure >= 0.999 * max(figures.values()))

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .console import reporting
+from .options import calculator, engine
 
 if TYPE_CHECKING:
     from .._base import Json
-    from .._inference.session import Session
+    from .._inference.infer import Inference
 
 _asimov = click.option("--asimov", is_flag=True, help="Fit the Asimov data instead.")
 _postfit = click.option("--postfit", is_flag=True, help="Show the model after the fit.")
@@ -26,22 +27,27 @@ def _output() -> Any:
     return importlib.import_module(".._report.cabinetry_output", __package__)
 
 
+def _profiles() -> Any:
+    return importlib.import_module(".._inference.profiles", __package__)
+
+
 def _on_workspace(work: Callable[..., tuple[Json, list[str]]]) -> Callable[..., None]:
-    """`work` takes a Session, and returns its result as JSON and as lines of text."""
+    """`work` takes an Inference, and returns its result as JSON and as lines of text."""
 
     @click.argument("workspace")
     @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
     @functools.wraps(work)
-    def command(workspace: str, as_json: bool, asimov: bool = False, **options: Any) -> None:
+    def command(workspace: str, as_json: bool, **options: Any) -> None:
         with reporting(show_warnings=True):
             from .._base import warn
             from .._files import to_json
-            from .._workspaces.fits import session_of
+            from .._workspaces.fits import inference_of
 
-            session = session_of(workspace, asimov=asimov)
-            if session.spec.is_blind:
-                warn("this workspace is blind: its 'observed' data are Asimov data at mu = 1")
-            result, lines = work(session, **options)
+            shared = {key: options.pop(key, None) for key in ("asimov", "engine", "calculator")}
+            with inference_of(workspace, **shared) as inference:
+                if inference.spec.is_blind:
+                    warn("this workspace is blind: its 'observed' data are Asimov data at mu = 1")
+                result, lines = work(inference, **options)
             click.echo(to_json(result) if as_json else "\n".join(lines) + "\n", nl=False)
 
     return command
@@ -61,13 +67,15 @@ def _table(rows: Any, header: Any) -> str:
 @click.option("--pulls", is_flag=True, help="Draw the pulls.")
 @click.option("--corrmat", is_flag=True, help="Draw the correlation matrix.")
 @_figfolder
+@engine
+@calculator
 def fit(
-    session: Session, pulls: bool, corrmat: bool, figfolder: str, **options: Any
+    inference: Inference, pulls: bool, corrmat: bool, figfolder: str, **options: Any
 ) -> tuple[Json, list[str]]:
     """Fit a workspace."""
     from .._inference.results import with_error, with_interval
 
-    result = session.fit(**options)
+    result = inference.fit(**options)
     for wanted, kind in ((pulls, "pulls"), (corrmat, "correlation_matrix")):
         if wanted:
             _output().draw(kind, result.raw, figfolder)
@@ -93,11 +101,11 @@ def fit(
 @click.command()
 @_on_workspace
 @_asimov
-def significance(session: Session) -> tuple[Json, list[str]]:
+@engine
+@calculator
+def significance(inference: Inference) -> tuple[Json, list[str]]:
     """Give the discovery significance."""
-    from .._workspaces.inference import significance_of
-
-    result = significance_of(session).to_dict()
+    result = inference.significance().to_dict()
     return result, [
         f"{kind} significance: {result[kind + '_significance']:.3f} "
         f"(p = {result[kind + '_p_value']:.3g}, {method})"
@@ -117,11 +125,11 @@ def significance(session: Session) -> tuple[Json, list[str]]:
     "--confidence_level", "--cl", default=0.95, show_default=True, help="Confidence level."
 )
 @_figfolder
-def limit(session: Session, figfolder: str, **options: Any) -> tuple[Json, list[str]]:
+@engine
+@calculator
+def limit(inference: Inference, figfolder: str, **options: Any) -> tuple[Json, list[str]]:
     """Give CLs upper limits, on mu and in events."""
-    from .._workspaces.inference import limit_of
-
-    result = limit_of(session, **options)
+    result = inference.limit(**options)
     _output().draw("limit", result.raw, figfolder)
     names = ["observed", *(f"expected {band}" for band in ("-2σ", "-1σ", "median", "+1σ", "+2σ"))]
     band: list[Any] = result.expected_limit_events or list[Any]([None] * 5)
@@ -148,8 +156,9 @@ def limit(session: Session, figfolder: str, **options: Any) -> tuple[Json, list[
 )
 @_asimov
 @_figfolder
+@engine
 def scan(
-    session: Session,
+    inference: Inference,
     par_name: str | None,
     lower_bound: float | None,
     upper_bound: float | None,
@@ -162,8 +171,8 @@ def scan(
         if lower_bound is None or upper_bound is None or lower_bound >= upper_bound:
             raise click.UsageError("give both --lower_bound and a larger --upper_bound, or neither")
         bounds = lower_bound, upper_bound
-    result = session.scan(
-        par_name or session.model.config.poi_name or "", bounds=bounds, n_steps=n_steps
+    result = _profiles().scan(
+        inference, par_name or inference.spec.measurement.poi, bounds=bounds, n_steps=n_steps
     )
     _output().draw("scan", result.raw, figfolder)
     rows = zip(result.parameter_values, result.delta_nlls, strict=True)
@@ -177,9 +186,10 @@ def scan(
     "--max_pars", type=click.IntRange(1), default=10, show_default=True, help="Parameters to draw."
 )
 @_figfolder
-def ranking(session: Session, max_pars: int, figfolder: str) -> tuple[Json, list[str]]:
+@engine
+def ranking(inference: Inference, max_pars: int, figfolder: str) -> tuple[Json, list[str]]:
     """Rank the nuisance parameters by impact on mu."""
-    result = session.ranking()
+    result = _profiles().ranking(inference)
     if result.parameters:
         _output().draw("ranking", result.raw, figfolder, max_pars=max_pars)
     return result.to_dict(), [
@@ -187,11 +197,11 @@ def ranking(session: Session, max_pars: int, figfolder: str) -> tuple[Json, list
     ]
 
 
-def _yields_of(session: Session, prediction: Any) -> Json:
-    config = session.model.config
+def _yields_of(inference: Inference, prediction: Any) -> Json:
+    config = inference.likelihood.model.config
     return {
         name: {
-            "data": session.data[config.channel_slices[name]],
+            "data": inference.likelihood.data.y[config.channel_slices[name]],
             "samples": dict(zip(config.samples, prediction.model_yields[c], strict=True)),
             "total_error": prediction.total_stdev_model_bins[c][-1],
         }
@@ -207,13 +217,13 @@ def _yields_of(session: Session, prediction: Any) -> Json:
     "--tablefmt", default="simple", show_default=True, help="A format of the tabulate package."
 )
 def yields(
-    session: Session, postfit: bool, tablefolder: str, tablefmt: str
+    inference: Inference, postfit: bool, tablefolder: str, tablefmt: str
 ) -> tuple[Json, list[str]]:
     """Tabulate the yields (sums of weights, if weighted)."""
-    prediction = session.prediction(session.fit() if postfit else None)
-    tables = _output().yield_tables(session, prediction, tablefolder, tablefmt)
+    prediction = _profiles().prediction(inference, postfit=postfit)
+    tables = _output().yield_tables(inference, prediction, tablefolder, tablefmt)
     lines = [_table(tables["yields_per_channel"], "keys"), f"Bin by bin: {tablefolder}"]
-    return {"channels": _yields_of(session, prediction)}, lines
+    return {"channels": _yields_of(inference, prediction)}, lines
 
 
 @click.command("data-mc")
@@ -222,12 +232,12 @@ def yields(
 @_postfit
 @_figfolder
 def data_mc(
-    session: Session, config: str | None, postfit: bool, figfolder: str
+    inference: Inference, config: str | None, postfit: bool, figfolder: str
 ) -> tuple[Json, list[str]]:
     """Draw the data beside the model."""
-    prediction = session.prediction(session.fit() if postfit else None)
-    paths = _output().draw_data_mc(session, prediction, figfolder, config)
-    return {"figures": paths, "channels": _yields_of(session, prediction)}, paths
+    prediction = _profiles().prediction(inference, postfit=postfit)
+    paths = _output().draw_data_mc(inference, prediction, figfolder, config)
+    return {"figures": paths, "channels": _yields_of(inference, prediction)}, paths
 
 
 @click.command()

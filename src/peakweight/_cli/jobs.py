@@ -11,6 +11,7 @@ import click
 import peakweight
 
 from .console import reporting, show
+from .options import calculator, engine
 
 _Command = Callable[..., None]
 _config = click.argument("config")
@@ -104,6 +105,8 @@ def init(file: str, output: str, tree: str | None, columns: str | None, signal: 
 @_out
 @_unblind
 @_parallel
+@engine
+@calculator
 def run(config: str, out: str, **options: Any) -> None:
     """Learn a weight and compare methods at one mass."""
     with reporting():
@@ -118,6 +121,8 @@ def run(config: str, out: str, **options: Any) -> None:
     "--range", "mass_range", type=(float, float), metavar="LOW HIGH", help="Masses to scan."
 )
 @_parallel
+@engine
+@calculator
 def search(config: str, out: str, **options: Any) -> None:
     """Scan the mass for p-values and limits."""
     with reporting():

@@ -10,8 +10,8 @@ from .._base import InputError, Json
 from .schema import Config, named_cuts
 
 MAX_CHANNELS = 50
-# One analysis has one set of methods, one likelihood, one list of masses and one look.
-_SHARED = ("compare", "likelihood", "search", "figures", "channels")
+# One analysis has one set of methods, one inference, one list of masses and one look.
+_SHARED = ("compare", "likelihood", "search", "figures", "channels", "engine", "calculator")
 # A name becomes a folder, and the end of its parameters' names.
 _NAME = re.compile(r"\w([\w .+-]{0,58}[\w+-])?")
 
@@ -95,7 +95,7 @@ def require_distinct_parameters(channels: Mapping[str, Config]) -> None:
     for name, config in channels.items():
         listed = [entry.name for entry in config.systematics]
         for entry in listed:
-            if entry in taken or entry.startswith("background_") or listed.count(entry) > 1:
+            if entry in taken or listed.count(entry) > 1:
                 raise InputError(
                     f"channels.{name}.systematics: the name '{entry}' is already in use"
                 )

@@ -45,6 +45,15 @@ class Setup:
         """Whether there is any method beside the unweighted one."""
         return any(config.weight.method != "none" for config in self.channels.values())
 
+    def with_inference(self, engine: str | None, calculator: str | None) -> Setup:
+        """With a call's or a command's choices, where given, in place of the config's."""
+        given = {k: v for k, v in {"engine": engine, "calculator": calculator}.items() if v}
+        if not given:
+            return self
+        _validated(self.shared.model_dump(exclude_unset=True) | given)
+        channels = {name: config.model_copy(update=given) for name, config in self.channels.items()}
+        return dataclasses.replace(self, channels=channels, written=self.written | given)
+
     @property
     def synthetic(self) -> bool:
         return any(config.synthetic for config in self.channels.values())
@@ -166,7 +175,7 @@ def _validated(given: Any, prefix: str = "") -> Config:
         raise InputError(_describe(error.errors(), given, prefix)) from None
 
 
-def _with_opponents(channels: dict[str, Config]) -> dict[str, Config]:
+def _with_baselines(channels: dict[str, Config]) -> dict[str, Config]:
     """A config that names both its weight's method and its categories gets no others unasked."""
     compare = next(iter(channels.values())).compare
     by_hand = all(config.weight.method != "auto" for config in channels.values())
@@ -187,7 +196,7 @@ def _as_written(given: Json) -> Json:
 def _setup(given: Any, folder: Path) -> Setup:
     if not isinstance(given, dict) or given.get("channels") is None:
         config = _validated(given)
-        channels = _with_opponents({"": config})
+        channels = _with_baselines({"": config})
         return Setup(channels, folder, config.title, config.seed, _as_written(given))
     if unknown := [key for key in given if key not in Config.model_fields]:
         _validated({unknown[0]: None, **next(iter(whole_configs(given).values()))})
@@ -196,7 +205,7 @@ def _setup(given: Any, folder: Path) -> Setup:
     # A channel may have a title and a seed of its own, so the analysis takes the top level's.
     first = next(iter(channels.values())).model_dump(exclude_unset=True)
     top = _validated(first | {key: given.get(key) for key in ("title", "seed")})
-    return Setup(_with_opponents(channels), folder, top.title, top.seed, _as_written(given))
+    return Setup(_with_baselines(channels), folder, top.title, top.seed, _as_written(given))
 
 
 def load_config(source: ConfigLike) -> Setup:

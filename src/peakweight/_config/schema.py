@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from .._base import Array
+from .._diagnostics import Switches
 
 
 def _text(value: Any) -> Any:
@@ -464,6 +465,22 @@ class Figures(Section):
         return self
 
 
+class Adjustments(Section):
+    """Whether peakweight may make each change to the configured model."""
+
+    template_smoothing: bool = True
+    template_gap_filling: bool = True
+    category_merging: bool = True
+    shape_borrowing: bool = True
+    order_lowering: bool = True
+    empty_sideband_filling: bool = True
+    shape_profiling: bool = True
+    peak_holding: bool = True
+    weight_capping: bool = True
+    weight_removal: bool = True
+    input_removal: bool = True
+
+
 class Config(Section):
     title: Text = "Resonance search"
     synthetic: bool = False
@@ -493,6 +510,13 @@ class Config(Section):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     # Resolved as the config is loaded: each channel then has a whole Config of its own.
     channels: None = None
+    engine: Literal["native", "cabinetry"] = "native"
+    calculator: Literal["auto", "asymptotic", "toys"] = "auto"
+    adjustments: Adjustments = Adjustments()
+
+    @property
+    def switches(self) -> Switches:
+        return Switches(**dict(self.adjustments))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -521,10 +545,7 @@ class Config(Section):
                 raise ValueError("luminosity and cross_section: give a unit to both, or to neither")
         taken = {"mu", "kappa_S", "t2", "spurious_signal"}
         for entry in self.systematics:
-            reserved = entry.name in taken or entry.name.startswith(
-                ("background_", "signal_template_", "peak_mass", "peak_width")
-            )
-            if reserved and entry.type != "kappa":
+            if entry.name in taken and entry.type != "kappa":
                 raise ValueError(f"systematics: the name '{entry.name}' is already in use")
             taken.add(entry.name)
             if entry.type == "sample" and len(self.signal) > 1:

@@ -15,8 +15,8 @@ import uproot
 
 from .._base import Array, InputError, warn
 from .._files import PathLike, atomic
-from .._model.expand import relative_errors
-from .._model.spec import HistoSys, NormFactor, NormSys, PyhfOnly, Region, Sample
+from .._model.parameters import relative_errors
+from .._model.spec import HistoSys, NormFactor, NormSys, PerBin, Region, Sample
 from .._spectra.moments import as_hist
 from .common import Exported
 from .names import safe_names
@@ -44,7 +44,7 @@ class _Process:
         return hi * up, lo * down
 
 
-def _by_bin(region: Region, sample: Sample, modifier: PyhfOnly) -> dict[str, tuple[Array, Array]]:
+def _by_bin(region: Region, sample: Sample, modifier: PerBin) -> dict[str, tuple[Array, Array]]:
     """Each bin's factor as a shape systematic with a Gaussian constraint."""
     if modifier.errors is None:
         raise InputError(f"the {modifier.kind} '{modifier.name}' cannot be exported to Combine")
@@ -63,7 +63,7 @@ def _by_bin(region: Region, sample: Sample, modifier: PyhfOnly) -> dict[str, tup
 
 def _processes(region: Region, sample: Sample, poi: str) -> list[_Process]:
     shapes = {m.name: (m.hi, m.lo) for m in sample.of_type(HistoSys)}
-    for modifier in sample.of_type(PyhfOnly):
+    for modifier in sample.of_type(PerBin):
         shapes |= _by_bin(region, sample, modifier)
     norms = {m.name: (m.hi, m.lo) for m in sample.of_type(NormSys)}
     factors = [m.name for m in sample.of_type(NormFactor) if m.name != poi]

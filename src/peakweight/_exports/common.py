@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 
 import numpy as np
 
-from .._anchoring.anchor import as_given
-from .._base import FitError, InputError, collect_warnings, warn
-from .._fitting.envelope import estimate
-from .._model.expand import expanded
+from .._base import FitError, InputError, warn
+from .._inference.infer import infer
+from .._inference.native_engine import NATIVE
 from .._model.floating import signal_floats
-from .._model.spec import NormFactor, NormSys, PyhfOnly, Spec
-from .._model.terms import NotBatchable
+from .._model.spec import Lumi, NormFactor, NormSys, PerBin, Sample, Spec
 from .._workspaces.plain import plain_form, warn_of_envelope
 
 
@@ -29,49 +26,40 @@ class Parameter:
 
 def _with_lumi_as_normsys(spec: Spec) -> Spec:
     size = (spec.measurement.setting("lumi").sigmas or [0.0])[0]
-    if not any(m.kind == "lumi" for sample in spec.samples for m in sample.of_type(PyhfOnly)):
+    if not any(isinstance(modifier, Lumi) for modifier in spec.modifiers):
         return spec
     if spec.measurement.setting("lumi").auxdata != [1]:
         raise InputError("the lumi modifier can be exported only if its auxdata is 1")
     warn(f"lumi becomes a log-normal, which at one standard deviation differs by {size**2:.1g}")
     lumi = NormSys("lumi", 1 + size, 1 / (1 + size))
-    regions = (
-        dataclasses.replace(
-            r,
-            samples=tuple(
-                dataclasses.replace(
-                    s,
-                    modifiers=tuple(
-                        lumi if isinstance(m, PyhfOnly) and m.kind == "lumi" else m
-                        for m in s.modifiers
-                    ),
-                )
-                for s in r.samples
-            ),
-        )
-        for r in spec.regions
-    )
+
+    def of_sample(sample: Sample) -> Sample:
+        modifiers = (lumi if isinstance(m, Lumi) else m for m in sample.modifiers)
+        return dataclasses.replace(sample, modifiers=tuple(modifiers))
+
+    regions = spec.with_each_sample(of_sample).regions
     settings = tuple(s for s in spec.measurement.settings if s.name != "lumi")
     return Spec(tuple(regions), (dataclasses.replace(spec.measurement, settings=settings),))
 
 
 def _difference(native: Spec, plain: Spec) -> list[str]:
-    """How far the plain form's fit is from the workspace's own."""
-    with contextlib.suppress(FitError, NotBatchable), collect_warnings():
-        ours, theirs = (estimate(expanded(spec), spec.observed) for spec in (native, plain))
-        z = estimate(expanded(given := as_given(native)), given.observed).z
-        lines = [f"peakweight fits mu = {ours.mu:.5g} +- {ours.error:.4g} and Z = {z:.4g}."]
-        changes = (
-            (theirs.mu - ours.mu) / ours.error,
-            theirs.error / ours.error - 1,
-            (theirs.z - z) / max(z, 1),
+    """Our asymptotic fit, and the plain form's if it differs by over 1%."""
+    try:
+        ours, theirs = (infer(spec, engine=NATIVE) for spec in (native, plain))
+        mu, error, z = ours.strength.mu, ours.strength.error, ours.asymptotic_significance
+        plain_mu, plain_error = theirs.strength.mu, theirs.strength.error
+        # Other tools let a floating peak float in their significance.
+        plain_z = theirs.likelihood.profiler.significance()
+    except FitError as failure:
+        warn(f"the export could not be compared with the workspace: {failure}")
+        return []
+    lines = [f"peakweight fits mu = {mu:.5g} +- {error:.4g} and Z = {z:.4g}."]
+    changes = (plain_mu - mu) / error, plain_error / error - 1, (plain_z - z) / max(z, 1)
+    if np.abs(changes).max() > 0.01:
+        lines.append(
+            f"This form has mu = {plain_mu:.5g} +- {plain_error:.4g} and Z = {plain_z:.4g}."
         )
-        if np.abs(changes).max() > 0.01:
-            lines.append(
-                f"This form has mu = {theirs.mu:.5g} +- {theirs.error:.4g} and Z = {theirs.z:.4g}."
-            )
-        return lines
-    return []
+    return lines
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +76,7 @@ class Exported:
             raise InputError("the workspace has no sample that its parameter of interest acts on")
         warn_of_envelope(native)
         spec, parameters = _with_lumi_as_normsys(plain_form(native)), {}
-        for modifier in (
-            m for s in spec.samples for m in s.modifiers if not isinstance(m, PyhfOnly)
-        ):
+        for modifier in (m for s in spec.samples for m in s.modifiers if not isinstance(m, PerBin)):
             setting, free = (
                 spec.measurement.setting(modifier.name),
                 isinstance(modifier, NormFactor),

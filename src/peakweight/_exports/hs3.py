@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import InputError, Json
-from .._model.spec import HistoSys, Modifier, NormFactor, NormSys, PyhfOnly, Region, Sample
+from .._model.spec import HistoSys, Modifier, NormFactor, NormSys, PerBin, Region, Sample
 from .common import Exported
 from .names import safe_names
 
@@ -48,9 +48,9 @@ class _Writer:
                     "type": "histosys",
                     "data": {"hi": {"contents": hi}, "lo": {"contents": lo}},
                 }
-            case PyhfOnly(kind="staterror"):
+            case PerBin(kind="staterror"):
                 return {"name": name, "type": "staterror", "constraint_type": "Gauss"}
-            case PyhfOnly(kind="shapesys", errors=errors) if errors is not None:
+            case PerBin(kind="shapesys", errors=errors) if errors is not None:
                 relative = np.divide(errors, sample.mean, out=0 * errors, where=sample.mean > 0)
                 return {
                     "name": name,
@@ -63,7 +63,7 @@ class _Writer:
         )
 
     def _sample(self, sample: Sample) -> Json:
-        noise = [m.errors for m in sample.of_type(PyhfOnly) if m.kind == "staterror"]
+        noise = [m.errors for m in sample.of_type(PerBin) if m.kind == "staterror"]
         errors = {"errors": noise[0]} if noise else {}
         modifiers = [self._modifier(modifier, sample) for modifier in sample.modifiers]
         return {
@@ -85,12 +85,7 @@ class _Writer:
     def distribution(self, region: Region) -> Json:
         if (
             len(
-                {
-                    m.name
-                    for s in region.samples
-                    for m in s.of_type(PyhfOnly)
-                    if m.kind == "staterror"
-                }
+                {m.name for s in region.samples for m in s.of_type(PerBin) if m.kind == "staterror"}
             )
             > 1
         ):

@@ -7,16 +7,16 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._base import Array, FitError
 from .._model.kernel import Kernel
 from .._model.spec import Spec
-from .._model.terms import NotBatchable
 from .newton import fit_one, minimise
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.
 _BLOCK = 100_000
+# Parameters squared times datasets, which bounds the memory of a block.
+_MOST_IN_MATRICES = 10_000_000
 # In -ln L. One more Newton step follows it, and leaves a few thousandths of a sigma.
 _TOLERANCE = 1e-3
 
@@ -38,33 +38,41 @@ class Signed(NamedTuple):
     z: float
 
 
-def _inverse(information: Array) -> Array:
-    """Leaves out the directions that the data say nothing about."""
+def inverse_of(information: Array) -> Array:
+    """Invert an information matrix, leaving out the directions that the data say nothing about."""
     unit = (np.diag(information) > 0) / np.sqrt(np.maximum(np.diag(information), 1e-200))
     scale = np.outer(unit, unit)
     return np.asarray(np.linalg.pinv(information * scale, 1e-13, hermitian=True) * scale)
 
 
-def covariance(kernel: Kernel, y: Array, pars: Array, held: Array) -> Array:
-    """Of the parameters at a fit. A deficit is taken at mu = 0, as `minimise` takes it."""
-    at, free = pars[:, None].copy(), ~(kernel.fixed | held)
-    at[kernel.poi] = at[kernel.poi].clip(0)
-    curvature = kernel.objective(
-        at, kernel.counts(y[:, None]), kernel.auxdata[:, None], slopes=True
-    )[2]
-    return _inverse(curvature[..., 0] * np.outer(free, free))
+def _slopes_at(kernel: Kernel, y: Array, aux: Array, points: Array) -> tuple[Array, ...]:
+    counts = kernel.counts(np.repeat(y[:, None], points.shape[1], axis=1))
+    return kernel.objective(points, counts, aux[:, None], slopes=True)[1:]
 
 
-def hesse(kernel: Kernel, y: Array, pars: Array, held: Array) -> Array:
-    """The covariance as Minuit defines it: from the whole second derivative at the fit."""
-    rough, free = covariance(kernel, y, pars, held), ~(kernel.fixed | held)
-    steps = np.diag(1e-3 * np.sqrt(np.diag(rough).clip(1e-200)))
-    counts = kernel.counts(np.repeat(y[:, None], 2 * len(pars), axis=1))
-    at = pars[:, None] + np.hstack([steps, -steps])
-    up, down = np.hsplit(kernel.objective(at, counts, kernel.auxdata[:, None], slopes=True)[1], 2)
+def covariance(kernel: Kernel, y: Array, aux: Array, pars: Array) -> Array:
+    """The parameters' covariance at a fit, from the kernel's Gauss-Newton curvature.
+
+    A deficit is taken at mu = 0, as `minimise` takes it.
+    """
+    point, free = pars[:, None].copy(), ~kernel.fixed
+    point[kernel.poi] = point[kernel.poi].clip(0)
+    return inverse_of(_slopes_at(kernel, y, aux, point)[1][..., 0] * np.outer(free, free))
+
+
+def hesse(kernel: Kernel, y: Array, aux: Array, pars: Array) -> Array:
+    """The covariance as Minuit defines it, from the whole second derivative at the fit.
+
+    A parameter on its bound can leave that without a minimum, and then this is `covariance`.
+    """
+    gauss_newton, free = covariance(kernel, y, aux, pars), ~kernel.fixed
+    steps = np.diag(1e-3 * np.sqrt(np.diag(gauss_newton).clip(1e-200)))
+    points = pars[:, None] + np.hstack([steps, -steps])
+    blocks = np.array_split(points, 1 + 2 * len(pars) ** 3 // _MOST_IN_MATRICES, axis=1)
+    up, down = np.hsplit(np.hstack([_slopes_at(kernel, y, aux, b)[0] for b in blocks if b.size]), 2)
     curvature = (up - down) / (2 * np.diag(steps)) * np.outer(free, free)
-    found = _inverse((curvature + curvature.T) / 2)
-    return found if (np.diag(found)[free] > 0).all() else rough
+    exact = inverse_of((curvature + curvature.T) / 2)
+    return exact if (np.diag(exact)[free] > 0).all() else gauss_newton
 
 
 def background_error(spec: Spec, regions: Collection[str]) -> Array | None:
@@ -76,10 +84,10 @@ def background_error(spec: Spec, regions: Collection[str]) -> Array | None:
     try:
         kernel = Kernel(spec)
         pars = fit_one(kernel, spec.observed).pars[:, 0]
-    except (FitError, NotBatchable):
+    except FitError:
         return None
     matrix, is_poi = (
-        covariance(kernel, spec.observed, pars, kernel.fixed),
+        covariance(kernel, spec.observed, kernel.auxdata, pars),
         np.arange(len(pars)) == kernel.poi,
     )
     slopes = kernel.jacobian(np.where(is_poi, 0.0, pars)) * ~is_poi[:, None]
@@ -93,21 +101,25 @@ def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:
     """How the fitted parameters move with the bins, and with the auxiliary data, near `pars`."""
     slopes = kernel.jacobian(pars) * ~held[:, None]
     weighted = slopes / np.maximum(kernel.moments(pars)[1], 1e-12 * kernel.scale**2)
-    inverse = _inverse(weighted @ slopes.T + np.diag(kernel.constrained | held))
-    return inverse @ weighted, inverse * (kernel.constrained & ~held)
+    inverse = inverse_of(weighted @ slopes.T + np.diag(np.where(held, 1.0, kernel.precision)))
+    return inverse @ weighted, inverse * kernel.precision * ~held
 
 
 class Fitter:
     """The free and the mu = 0 fit of many spectra that scatter about `typical`.
 
-    Each fit starts at its linear estimate, which often leaves a single Newton step to take.
+    Each fit starts at its linear estimate, which often leaves a single Newton step to take. mu is
+    free from `lowest` up. With `reanchor`, a bin whose count is negative keeps its variance at the
+    typical fit, as it would in a workspace that was anchored to those data.
     """
 
-    def __init__(self, kernel: Kernel, typical: Array, lowest: float = -np.inf) -> None:
+    def __init__(
+        self, kernel: Kernel, typical: Array, lowest: float = -np.inf, *, reanchor: bool = True
+    ) -> None:
         self.kernel, self._lowest, self._linear = kernel, lowest, []
         for poi in (None, 0.0):
             pars = minimise(kernel, kernel.counts(typical[:, None]), poi=poi, lowest=lowest).pars
-            if poi is None:
+            if poi is None and reanchor:
                 self.kernel = kernel.expecting(pars[:, 0])
             held = kernel.fixed | (np.arange(len(pars)) == (-1 if poi is None else kernel.poi))
             by_bin, by_aux = _response(kernel, pars[:, 0], held)
@@ -146,7 +158,7 @@ class Fitter:
         # every temporary below.
         np.empty(4_000_000)
         found = np.empty((4, y.shape[1]))
-        block = max(_BLOCK // len(y), 128)
+        block = max(min(max(_BLOCK // len(y), 128), _MOST_IN_MATRICES // len(aux) ** 2), 1)
         with np.errstate(invalid="ignore", divide="ignore"):
             for part in (slice(first, first + block) for first in range(0, y.shape[1], block)):
                 found[:, part] = self._fit(y[:, part], aux[:, part], guess=True)
@@ -162,12 +174,6 @@ def estimate_one(kernel: Kernel, y: Array) -> Signed:
     mu = float(free.pars[kernel.poi, 0])
     z = np.sign(mu) * np.sqrt(2 * max(null.nll[0] - free.nll[0], 0))
     return Signed(mu, float(free.poi_error[0]), float(z))
-
-
-def goodness_of_fit(kernel: Kernel, y: Array) -> float:
-    """The asymptotic p-value of the free fit against the saturated model."""
-    free = np.count_nonzero(~(kernel.fixed | kernel.constrained))
-    return float(special.chdtrc(max(len(y) - free, 1), max(2 * fit_one(kernel, y).nll[0], 0)))
 
 
 def expectation(kernel: Kernel, mu: float) -> tuple[Array, Array]:

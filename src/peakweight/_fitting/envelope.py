@@ -1,11 +1,14 @@
 """Discrete profiling: at each mu, the least penalised -ln L of any of a workspace's functions.
 
-A workspace with no envelope has one member, so these serve for every workspace.
+A workspace with no envelope has one member, so these classes serve for every workspace.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +16,59 @@ from .._base import Array, FitError
 from .._model.kernel import Kernel
 from .._model.members import Member, members_of
 from .._model.spec import Spec
-from .batched import Estimates, Fitter, Signed, estimate_one, expectation
-from .newton import Minima, minimise
+from .batched import Estimates, Fitter
+from .newton import NOT_CONVERGED, Minima, minimise
 
 _GRID = 41
 
 
 @dataclasses.dataclass(frozen=True)
+class Dataset:
+    """The bins `y`, and by name any auxiliary measurement that replaces the workspace's."""
+
+    y: Array
+    measured: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    def aux(self, kernel: Kernel) -> Array:
+        pairs = zip(kernel.names, kernel.auxdata, strict=True)
+        return np.array([self.measured.get(name, value) for name, value in pairs])
+
+    @classmethod
+    def expected(cls, kernel: Kernel, pars: Array) -> Dataset:
+        """The Asimov data of these parameters."""
+        constrained = np.flatnonzero(kernel.constrained)
+        return cls(kernel.moments(pars)[0], {kernel.names[k]: float(pars[k]) for k in constrained})
+
+
+class MemberFitter:
+    """Fits one dataset with one choice of background functions."""
+
+    def __init__(self, member: Member) -> None:
+        self.member, self.kernel = member, Kernel(member.spec)
+
+    def __call__(
+        self,
+        data: Dataset,
+        *,
+        poi: Array | None = None,
+        start: Array | None = None,
+        hold: Array | None = None,
+        lowest: float = -np.inf,
+    ) -> Minima:
+        """One fit for each value of `poi`, or one with mu free. The rest is as for `minimise`."""
+        kernel = self.kernel
+        counts = kernel.counts(np.repeat(data.y[:, None], 1 if poi is None else len(poi), axis=1))
+        aux = data.aux(kernel)[:, None]
+        return minimise(kernel, counts, aux=aux, start=start, poi=poi, hold=hold, lowest=lowest)
+
+
+def fitters_of(spec: Spec) -> list[MemberFitter]:
+    return list(map(MemberFitter, members_of(spec)))
+
+
+@dataclasses.dataclass(frozen=True)
 class Profiles:
-    """Each function's penalised -2 ln L over the least of all, along `mu`. None if a fit failed."""
+    """Each function's penalised -2 ln L over the least of all, along `mu`. NaN if a fit failed."""
 
     mu: Array
     functions: dict[str, Array]
@@ -31,98 +78,109 @@ class Profiles:
         return np.asarray(np.fmin.reduce(list(self.functions.values())))
 
 
-class Profiler:
-    """Of one dataset. A function whose own fit fails is left out."""
+def _penalised(fits: Mapping[MemberFitter, Minima]) -> dict[MemberFitter, float]:
+    """The penalised -ln L of each fit that converged."""
+    costs = {f: float(fit.nll[0]) + f.member.penalty for f, fit in fits.items() if fit.converged[0]}
+    if not costs:
+        raise FitError(NOT_CONVERGED)
+    return costs
 
-    def __init__(self, spec: Spec, y: Array, lowest: float = -np.inf) -> None:
-        self._y, self.fits = y, dict[Member, tuple[Kernel, Minima]]()
-        for member in members_of(spec):
-            kernel = Kernel(member.spec)
-            self.fits[member] = kernel, minimise(kernel, kernel.counts(y[:, None]), lowest=lowest)
-        good = {member: own for member, own in self.fits.items() if own[1].converged[0]}
-        if not good:
-            next(iter(self.fits.values()))[1].checked()
-        self.fits, costs = good, {m: float(fit.nll[0]) + m.penalty for m, (_, fit) in good.items()}
+
+class Profiler:
+    """The profile likelihood of one dataset. A function whose free fit fails is left out.
+
+    `fits` has each function's free fit, and `excess` its penalised -2 ln L over that of the `best`.
+    """
+
+    def __init__(
+        self, fitters: Sequence[MemberFitter], data: Dataset, lowest: float = -np.inf
+    ) -> None:
+        self.data = data
+        fits = {fitter: fitter(data, lowest=lowest) for fitter in fitters}
+        costs = _penalised(fits)
+        self.fits = {fitter: fits[fitter] for fitter in costs}
         self.best, self.least = min(costs.items(), key=lambda item: item[1])
-        self.excess = {member: 2 * (cost - self.least) for member, cost in costs.items()}
-        kernel, fit = good[self.best]
-        self.mu, self.error = float(fit.pars[kernel.poi, 0]), float(fit.poi_error[0])
+        self.excess = {fitter: 2 * (cost - self.least) for fitter, cost in costs.items()}
+        self.pars = self.fits[self.best].pars[:, 0]
+        self.mu = float(self.pars[self.best.kernel.poi])
+
+    def held_at(self, mu: float) -> tuple[MemberFitter, Array, float]:
+        """The best function at this mu, its parameters, and its penalised -ln L."""
+        fits = {fitter: fitter(self.data, poi=np.array([mu])) for fitter in self.fits}
+        fitter, cost = min(_penalised(fits).items(), key=lambda item: item[1])
+        return fitter, fits[fitter].pars[:, 0], cost
+
+    @functools.cached_property
+    def null(self) -> tuple[MemberFitter, Array, float]:
+        return self.held_at(0.0)
+
+    def significance(self) -> float:
+        """sign(mu) sqrt(-2 ln(L(0) / L(mu))), which is Eq. 8 for an excess."""
+        return float(np.sign(self.mu) * np.sqrt(max(2 * (self.null[2] - self.least), 0)))
 
     def profiles(self, mu: Array) -> Profiles:
-        found = {}
-        for member, (kernel, fit) in self.fits.items():
-            counts = kernel.counts(np.repeat(self._y[:, None], len(mu), axis=1))
-            own = minimise(kernel, counts, start=fit.pars, poi=mu)
-            found[member.name] = np.where(
-                own.converged, 2 * (own.nll + member.penalty - self.least), np.nan
-            )
-        return Profiles(mu, found)
+        curves = {}
+        for fitter, free in self.fits.items():
+            fit = fitter(self.data, start=free.pars, poi=mu)
+            curve = 2 * (fit.nll + fitter.member.penalty - self.least)
+            curves[fitter.member.name] = np.where(fit.converged, curve, np.nan)
+        return Profiles(mu, curves)
 
     def around_the_fit(self, errors: float) -> Profiles:
-        """As far as any function reaches within this many standard deviations."""
+        """The profiles, as far as any function reaches within this many standard deviations."""
         ends = [
-            fit.pars[kernel.poi, 0]
-            + sign * 1.15 * fit.poi_error[0] * np.sqrt(errors**2 - self.excess[member])
-            for member, (kernel, fit) in self.fits.items()
+            fit.pars[fitter.kernel.poi, 0]
+            + sign * 1.15 * fit.poi_error[0] * np.sqrt(errors**2 - self.excess[fitter])
+            for fitter, fit in self.fits.items()
             for sign in (-1, 1)
-            if self.excess[member] < errors**2
+            if self.excess[fitter] < errors**2
         ]
         return self.profiles(np.union1d(np.linspace(min(ends), max(ends), _GRID), [self.mu]))
 
     def interval(self) -> tuple[float, float]:
         """From the first to the last mu at which the envelope is within 1 of its least."""
-        found = self.around_the_fit(1.3)
-        mu, root = found.mu, np.sqrt(np.nan_to_num(found.envelope, nan=1e6).clip(0))
+        profiles = self.around_the_fit(1.3)
+        mu, root = profiles.mu, np.sqrt(np.nan_to_num(profiles.envelope, nan=1e6).clip(0))
         first, last = np.flatnonzero(root <= 1)[[0, -1]]
         pairs = [first, max(first - 1, 0)], [last, min(last + 1, len(mu) - 1)]
         low, high = (float(np.interp(1, root[pair], mu[pair])) for pair in pairs)
         return low, high
 
-    def significance(self) -> float:
-        if np.isnan(gain := self.profiles(np.zeros(1)).envelope[0]):
-            raise FitError("no function's fit without a signal converged")
-        return float(np.sign(self.mu) * np.sqrt(max(gain, 0)))
-
-
-def plausible(spec: Spec, y: Array) -> list[Spec]:
-    """A workspace for each function within one standard deviation of the best."""
-    if not spec.has_envelope:
-        return [spec]
-    return [member.spec for member, excess in Profiler(spec, y, 0.0).excess.items() if excess <= 1]
-
-
-def estimate(spec: Spec, y: Array) -> Signed:
-    """With an envelope, the error is half its interval."""
-    if not spec.has_envelope:
-        return estimate_one(Kernel(spec), y)
-    profiler = Profiler(spec, y)
-    return Signed(profiler.mu, float(np.ptp(profiler.interval())) / 2, profiler.significance())
-
 
 class EnvelopeFitter:
-    """Many datasets at once, with each function's profile taken as a parabola.
+    """Fits many datasets at once, which scatter about `typical`, with every function.
 
-    The error is the interval's arm on the side of the true `mu`, as pulls need it.
+    mu and Z are exact. For the error, each function's profile is taken as a parabola. It is the
+    68% interval's arm on the side of the `truth`, as pulls need it, or else half the interval.
+    `options` are those of `Fitter`.
     """
 
-    def __init__(self, spec: Spec, mu: float) -> None:
-        typical, self._mu, members = expectation(Kernel(spec), mu)[0], mu, members_of(spec)
-        self.fitters = {member.name: Fitter(Kernel(member.spec), typical) for member in members}
-        self._penalties = np.array([member.penalty for member in members])[:, None]
+    def __init__(
+        self,
+        members: Sequence[MemberFitter],
+        typical: Array,
+        truth: float | None = None,
+        **options: Any,
+    ) -> None:
+        self._truth = truth
+        self._fitters = [Fitter(fitter.kernel, typical, **options) for fitter in members]
+        self._penalties = np.array([fitter.member.penalty for fitter in members])[:, None]
 
-    def __call__(self, y: Array, measured: dict[str, Array]) -> Estimates:
-        """`measured` has the auxiliary data of each constrained parameter, by name."""
-        rows, none = [], np.zeros(y.shape[1])
-        for fitter in self.fitters.values():
-            rows.append(
-                fitter.rows(y, np.array([measured.get(n, none) for n in fitter.kernel.names]))
-            )
+    def __call__(self, y: Array, measured: Mapping[str, Array]) -> Estimates:
+        """`y` is (bin, dataset), and `measured` has each dataset's auxiliary data, by name."""
+        rows = []
+        for fitter in self._fitters:
+            pairs = zip(fitter.kernel.names, fitter.kernel.auxdata, strict=True)
+            aux = [measured.get(name, np.full(y.shape[1], value)) for name, value in pairs]
+            rows.append(fitter.rows(y, np.array(aux)))
         if len(rows) == 1:
             return Estimates(*rows[0][:3])
-        mu, error, z, nll = np.stack(rows, 1)[:4]
+        mu, error, z, nll = np.stack(rows, 1)
         cost = np.nan_to_num(2 * (nll + self._penalties), nan=np.inf)
         with np.errstate(invalid="ignore"):
-            excess, best = cost - cost.min(axis=0), mu[cost.argmin(axis=0), np.arange(y.shape[1])]
-            side, reach = np.where(best > self._mu, -1, 1), error * np.sqrt(1 - excess)
-            arm = np.fmax.reduce(side * (mu - best) + reach)
+            excess = cost - cost.min(axis=0)
+            best = mu[cost.argmin(axis=0), np.arange(y.shape[1])]
+            reach = error * np.sqrt(1 - excess)
+            down, up = (np.fmax.reduce(side * (mu - best) + reach) for side in (-1, 1))
+            arm = (down + up) / 2 if self._truth is None else np.where(best > self._truth, down, up)
             return Estimates(best, arm, np.sign(best) * np.sqrt(np.fmin.reduce(excess + z**2)))

@@ -1,1 +1,1 @@
-"""Fits, significances and limits of a workspace."""
+"""From a workspace to its yield, error, significance and limit. Read `infer.py` first."""

@@ -1,67 +1,62 @@
-"""Whether the asymptotic formulae hold, and an interval for where the error is not parabolic."""
+"""The rule that chooses between the asymptotic formulae and toys (docs/model.md)."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._base import Array
-from .._fitting.newton import Minima, minimise
 from .._model.kernel import Kernel
+from .likelihood import Likelihood
 
-ASYMPTOTIC, TOYS = "asymptotic", "toys"
-# Unweighted, this is about 15 background events under the peak: the asymptotic limit is 4% low.
-_FEWEST_EFFECTIVE_EVENTS = 10.0
-# An error is parabolic if its ends lie this close to one standard deviation of the likelihood.
-_PARABOLIC = 0.1
-
-
-def signal_and_background(kernel: Kernel, pars: Array) -> tuple[Array, Array]:
-    """The mean and the variance, as (2, bin), of the signal at mu = 1 and of the background."""
-    points = np.repeat(pars[None], 2, axis=0)
-    points[:, kernel.poi] = 0, 1
-    background, both = (np.array(kernel.moments(point)) for point in points)
-    return (both - background).clip(0), background.clip(1e-300)
+AUTO, ASYMPTOTIC, TOYS = "auto", "asymptotic", "toys"
+CALCULATORS = (AUTO, ASYMPTOTIC, TOYS)
+# Unweighted, the first is about 15 events under the peak, where the asymptotic limit is 4% low.
+# Between the two, a significance passes gradually from the formulae to toys.
+_FEW_EVENTS, _VERY_FEW_EVENTS = 10.0, 8.0
+# The asymptotic Z stands while toys would lower it by less than this, or by less than this share.
+_Z_TOLERANCE, _RELATIVE_Z_TOLERANCE = 0.05, 0.01
 
 
-def effective_signal(kernel: Kernel, pars: Array, mu: float = 0.0) -> tuple[float, float]:
-    """The signal that a fit can just see, at 2 sigma or else at `mu`, and its effective events.
+def visible_signal(kernel: Kernel, pars: Array, y: Array) -> tuple[float, float]:
+    """The mu that would give 2 sigma over this background, and its effective number of events.
 
-    With each bin weighted by a = S / V, they number (sum a S)^2 / sum a^2 t2_S.
+    With each bin weighted by a = S / V, they number mu (sum a S)^2 / sum a^2 t2_S. Where the data
+    `y` hold fewer events under the peak than the background expects, the data count.
     """
-    (s, t2), (_, variance) = signal_and_background(kernel, pars)
+    signal, (background, variance) = kernel.signal_and_background(pars)
+    s, t2 = np.abs(signal)
     if not s @ t2 > 0:
         return np.inf, np.inf
-    reach = t2.sum() / s.sum() ** 2
-    for _ in range(20):
-        reach = max(2 / np.sqrt(np.sum(s**2 / (variance + reach * t2))), mu)
-    a = s / (variance + reach * t2)
-    return float(reach), float(reach * (a @ s) ** 2 / (a**2 @ t2))
+
+    def reach(variance: Array) -> tuple[float, Array]:
+        mu = t2.sum() / s.sum() ** 2
+        for _ in range(20):
+            mu = 2 / np.sqrt(np.sum(s**2 / (variance + mu * t2)))
+        return float(mu), s / (variance + mu * t2)
+
+    mu, a = reach(variance)
+    observed_over_expected = 1 + a @ (kernel.scale * (y - background)) / (a @ variance)
+    if observed_over_expected < 1:
+        mu, a = reach((variance * observed_over_expected).clip(1e-300))
+    return mu, float(mu * (a @ s) ** 2 / (a**2 @ t2))
 
 
-def events_are_few(kernel: Kernel, y: Array) -> bool:
-    """Whether a limit or a significance would rest on a handful of events."""
-    pars = minimise(kernel, kernel.counts(y[:, None]), lowest=0.0).pars[:, 0]
-    return effective_signal(kernel, pars)[1] < _FEWEST_EFFECTIVE_EVENTS
+def events_are_few(likelihood: Likelihood) -> bool:
+    """Whether a limit would rest on a handful of events, with every modifier as fitted."""
+    if not likelihood.has_poi:
+        return False
+    pars = likelihood.pars_with_mu_from_zero
+    return visible_signal(likelihood.kernel, pars, likelihood.data.y)[1] < _FEW_EVENTS
 
 
-def profile_interval(kernel: Kernel, y: Array, fit: Minima) -> tuple[float, float] | None:
-    """Where -2 ln L has risen by 1, or None if that is the fit plus and minus its error."""
-    mu, error = float(fit.pars[kernel.poi, 0]), float(fit.poi_error[0])
+def need_for_few_events(likelihood: Likelihood) -> float:
+    """From 0 to 1, how much of a significance comes from toys because the background is small."""
+    fitter, pars, _ = likelihood.profiler.null
+    events = visible_signal(fitter.kernel, pars, likelihood.data.y)[1]
+    return float(np.interp(events, [_VERY_FEW_EVENTS, _FEW_EVENTS], [1.0, 0.0]))
 
-    def roots(steps: Array) -> Array:
-        counts = kernel.counts(np.repeat(y[:, None], steps.size, axis=1))
-        found = minimise(kernel, counts, start=fit.pars, poi=mu + steps.ravel())
-        return np.asarray(np.sqrt(2 * (found.nll - fit.nll[0]).clip(0)).reshape(steps.shape))
 
-    ends = np.array([-error, error])
-    if np.abs(roots(ends) - 1).max() < _PARABOLIC:
-        return None
-    inner, outer = 0 * ends, ends * 1e3
-    for fractions in (np.geomspace(1e-5, 1, 16), *[np.linspace(0, 1, 9)[1:]] * 3):
-        steps = np.c_[inner, inner[:, None] + (outer - inner)[:, None] * fractions]
-        beyond = ~(roots(steps[:, 1:]) < 1)
-        beyond[:, -1] = True
-        first = beyond.argmax(axis=1)
-        inner, outer = steps[[0, 1], first], steps[[0, 1], first + 1]
-    low, high = mu + (inner + outer) / 2
-    return float(low), float(high)
+def need_for_gap(asymptotic: float, corrected: float) -> float:
+    """0 while the two significances agree to the tolerance, rising to 1 at twice that."""
+    tolerance = max(_Z_TOLERANCE, _RELATIVE_Z_TOLERANCE * asymptotic)
+    return float(np.clip((asymptotic - corrected) / tolerance - 1, 0, 1))

@@ -7,11 +7,15 @@ import math
 from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
+import numpy as np
+from cabinetry.fit.results_containers import LimitResults
+
 from .._base import Json
 from .._files import jsonable
 from .._model.floating import parameters_of
 from .._model.spec import Spec
 from .._spectra.lineshapes import moved
+from .figures import Limits
 
 
 def _rounding(error: float) -> int:
@@ -121,6 +125,7 @@ class Fit(_Result):
     mu_interval: tuple[float, float] | None = None
     n_signal_interval: tuple[float, float] | None = None
     peaks: dict[str, FittedPeak] = dataclasses.field(default_factory=dict, repr=False)
+    engine: str = "native"  # or "cabinetry"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +135,7 @@ class Significance(_Result):
     expected_significance: float
     expected_p_value: float
     method: str = "asymptotic"  # or "toys", of the observed one
+    engine: str = "native"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,6 +148,28 @@ class Limit(_Result):
     observed_limit_events: float | None
     expected_limit_events: list[float] | None
     method: str = "asymptotic"  # or "toys"
+    engine: str = "native"
+
+    @classmethod
+    def of(cls, limits: Limits, confidence_level: float) -> Limit:
+        raw = limits.raw
+        if raw is None:
+            low, high = min(limits.observed, limits.band[0]), max(limits.observed, limits.band[-1])
+            mu = np.linspace(0.5 * low, 1.2 * high, 16)
+            cls_values = limits.curves(mu)
+            curves = cls_values[:, 0], cls_values[:, 1:], mu
+            raw = LimitResults(limits.observed, limits.band, *curves, confidence_level)
+        events = limits.events_per_mu
+        return cls(
+            confidence_level,
+            limits.observed,
+            limits.band.tolist(),
+            None if events is None else events * limits.observed,
+            None if events is None else (events * limits.band).tolist(),
+            limits.method,
+            limits.engine,
+            raw=raw,
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import Array
 from .._config import schema
+from .._diagnostics import NOTHING, Diagnostics
 from .._events.collector import Cutflow
 from .._events.inventory import File
 from .._events.table import Events
@@ -35,7 +36,8 @@ class Inputs:
     """One channel's events. `use` marks the sidebands' bins.
 
     While blind, `data` is None: the window's events were never kept. `weighted` is false
-    where no channel has a weight, and so there is only one method.
+    where no channel has a weight, and so there is only one method. `diagnostics` has each
+    change to the config that touches every method.
     """
 
     name: str
@@ -50,6 +52,7 @@ class Inputs:
     parts: list[Part]
     weighted: bool
     files: list[File]
+    diagnostics: Diagnostics = NOTHING
 
     @property
     def clean(self) -> Array:

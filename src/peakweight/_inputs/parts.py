@@ -9,11 +9,8 @@ import numpy as np
 
 from .._base import Array
 from .._events.table import Events
-from .._spectra.lineshapes import Peak, bins_under, extent, shares
+from .._spectra.lineshapes import Peak, bins_taken_up, bins_under, extent, shares
 from .._spectra.peaks import peak_of_events
-
-# A simulated component is a peak if it is this much narrower than the range.
-_NARROW = 1 / 15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +38,9 @@ class Part:
     def stands_in(self, edges: Array) -> Array:
         """The bins that it takes up, if it is a peak."""
         if self.peak:
-            centre, width = self.peak.mass, extent(self.peak)
-        else:
-            assert self.sample is not None
-            centre, width = peak_of_events(self.sample.mass, self.sample.g)
-        return bins_under(centre, width, edges) & bool(self.peak or width < _NARROW * np.ptp(edges))
+            return bins_under(self.peak.mass, extent(self.peak), edges)
+        assert self.sample is not None
+        return bins_taken_up(*peak_of_events(self.sample.mass, self.sample.g), edges)
 
 
 def free_shapes(parts: Sequence[Part], edges: Array) -> dict[str, Array]:

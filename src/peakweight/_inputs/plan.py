@@ -12,6 +12,7 @@ import numpy as np
 from .._base import InputError, naming, suggestion, warn
 from .._config import schema
 from .._config.load import Setup
+from .._diagnostics import adjusted
 from .._events.collector import Cutflow, Loaded, Request
 from .._events.generated import generated_weight
 from .._events.samples import load_samples
@@ -27,6 +28,7 @@ from .shaping import Resonance
 
 # Scale factors may take an efficiency a little past 1.
 _MOST_EFFICIENT = 1.5
+_NO_SIGNAL_SAMPLE = "weight: there is no signal sample to learn it from"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -322,31 +324,34 @@ class _Plan:
         return found
 
 
-def _learnable(setup: Setup, given: Given) -> Setup:
-    """A weight needs a signal sample, so a channel with only a formula's peak has none."""
-    channels = dict(setup.channels)
-    for name, config in setup.channels.items():
-        table = _table_for(name, setup, "signal", given.signal)
-        sampled = table is not None or all(
-            s.files or s.from_peak or not s.peak for s in config.signal
-        )
-        if config.weight.method != "none" and not sampled:
-            with naming(name):
-                warn(
-                    "weight: there is no signal sample to learn it from, so the fit is "
-                    "unweighted. Give signal.files"
-                )
-            channels[name] = config.model_copy(update={"weight": schema.Weight(method="none")})
-    known = {c.name for config in channels.values() for c in config.background.components}
+def _lacks_a_signal_sample(name: str, setup: Setup, given: Given) -> bool:
+    """Whether this channel asks for a weight, but its signal is only a formula."""
+    config = setup.channels[name]
+    sampled = _table_for(name, setup, "signal", given.signal) is not None or all(
+        source.files or source.from_peak or not source.peak for source in config.signal
+    )
+    if sampled or config.weight.method == "none":
+        return False
+    if not config.adjustments.weight_removal:
+        raise InputError(f"{_NO_SIGNAL_SAMPLE}, and adjustments.weight_removal is off")
+    return True
+
+
+def _require_known_components(setup: Setup, given: Given) -> None:
+    known = {c.name for config in setup.channels.values() for c in config.background.components}
     for name in set(given.components or ()) - known:
         raise InputError(
             f"components: the config has none called '{name}'.{suggestion(name, known)}"
         )
-    return dataclasses.replace(setup, channels=channels)
 
 
 def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool) -> list[Inputs]:
-    plans, found, setup = {}, [], _learnable(setup, given)
+    """Read each file once, and give each channel its events. While blind, none in the window."""
+    _require_known_components(setup, given)
+    unweighted = [name for name in setup.channels if _lacks_a_signal_sample(name, setup, given)]
+    no_weight = {"weight": schema.Weight(method="none")}
+    changed = {name: setup.channels[name].model_copy(update=no_weight) for name in unweighted}
+    setup, plans = dataclasses.replace(setup, channels=setup.channels | changed), {}
     for name, config in setup.channels.items():
         with naming(name):
             if need_window and config.mass.window is None:
@@ -357,7 +362,12 @@ def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool)
     requests = [request for plan in plans.values() for request in plan.requests()]
     loaded = dict(zip(requests, load_samples(requests, setup.folder, given.pool), strict=True))
     require_disjoint({name: loaded[plan.data] for name, plan in plans.items()})
+    channels = []
     for name, plan in plans.items():
         with naming(name):
-            found.append(plan.inputs(loaded))
-    return found
+            inputs = plan.inputs(loaded)
+        if name in unweighted:
+            summary = f"{_NO_SIGNAL_SAMPLE}, so the fit is unweighted. Give signal.files"
+            inputs = dataclasses.replace(inputs, diagnostics=adjusted("weight_removal", summary))
+        channels.append(inputs)
+    return channels

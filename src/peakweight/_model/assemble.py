@@ -1,4 +1,4 @@
-"""Making a Spec from templates. Every method of analysis comes through here."""
+"""The samples and regions that a Spec is put together from."""
 
 from __future__ import annotations
 
@@ -7,20 +7,17 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import InputError
 from .._spectra.background import Background
-from .._spectra.lineshapes import Peak
 from .._spectra.moments import Spectrum, Templates
-from .floating import at_peak, with_peak_bounds
+from .floating import with_peak_bounds
+from .roles import SHAREABLE, Role
 from .spec import (
     GAUSSIAN,
-    PEAK_PARAMETERS,
     POI,
     SHIFTED_POISSON,
     Alternative,
     Envelope,
-    HistoSys,
-    Lineshape,
     Measurement,
     Modifier,
     NormFactor,
@@ -34,42 +31,18 @@ from .spec import (
 )
 
 
-def lognormal(name: str, size: float) -> list[Modifier]:
+def lognormal(name: str, size: float, role: Role) -> list[Modifier]:
     """A normsys whose relative effect is `size` per standard deviation, or none for zero."""
-    return [NormSys(name, float(np.exp(size)), float(np.exp(-size)))] if size else []
-
-
-def variation(
-    name: str, nominal: Templates, up: Templates, down: Templates | None, events: float
-) -> list[Modifier]:
-    """A systematic as a change of kappa (normsys) and of shape (histosys), sharing a parameter.
-
-    Without `down`, the change is mirrored.
-    """
-    kappa = nominal.t1.sum()
-    if kappa <= 0:
-        return []
-
-    def split(varied: Templates) -> tuple[float, Array, Array]:
-        norm = float(varied.t1.sum() / kappa)
-        if not norm > 0:
-            raise InputError(f"systematic '{name}' leaves a channel with no signal")
-        return norm, events * varied.t1 / norm, events * varied.t2 / norm
-
-    hi, hi_t1, hi_t2 = split(up)
-    mirrored = 1 / hi, 2 * events * nominal.t1 - hi_t1, 2 * events * nominal.t2 - hi_t2
-    lo, lo_t1, lo_t2 = mirrored if down is None else split(down)
-    return [NormSys(name, hi, lo), HistoSys(name, hi_t1, lo_t1, hi_t2, lo_t2)]
+    return [NormSys(name, float(np.exp(size)), float(np.exp(-size)), role=role)] if size else []
 
 
 def signal_sample(
     signal: Templates, events: float, share: float = 1.0, modifiers: Sequence[Modifier] = ()
 ) -> Sample:
     """The signal at mu = 1. `share` is the part of the `events` that this region answers for."""
+    strength = NormFactor(POI, role=Role.SIGNAL_STRENGTH)
     mean, variance = events * signal.t1, events * signal.t2
-    return Sample(
-        "signal", mean, variance, (NormFactor(POI), *modifiers), 0.0, float(events * share)
-    )
+    return Sample("signal", mean, variance, (strength, *modifiers), 0.0, float(events * share))
 
 
 def _alternative(fitted: Background) -> Alternative:
@@ -95,54 +68,38 @@ def smooth_sample(
 
     With an `index`, the name of its choice of function, it holds the fit's alternatives too.
     """
-    own = _alternative(fitted)
-    shapes = (Shape(f"{name}_shape{k}_{region}", own.link, b) for k, b in enumerate(own.bases, 1))
-    modifiers = NormFactor(f"{name}_norm_{region}"), *more, *shapes
-    functions = tuple(map(_alternative, fitted.alternatives)) if index else ()
-    choices = Envelope(index, functions) if index and functions else None
+    best = _alternative(fitted)
+    norm = NormFactor(f"{name}_norm_{region}", role=Role.BACKGROUND_NORM, named_for=region)
+    shapes = (
+        Shape(
+            f"{name}_shape{k}_{region}",
+            best.link,
+            basis,
+            role=Role.BACKGROUND_SHAPE,
+            named_for=region,
+        )
+        for k, basis in enumerate(best.bases, 1)
+    )
+    envelope = None
+    if index and fitted.alternatives:
+        envelope = Envelope(index, tuple(map(_alternative, fitted.alternatives)))
     return Sample(
-        name, fitted.mean, fitted.variance, modifiers, 1.0, None, own.function, None, choices
+        name,
+        fitted.mean,
+        fitted.variance,
+        (norm, *more, *shapes),
+        anchor=1.0,
+        function=best.function,
+        envelope=envelope,
     )
 
 
-def with_lineshape(
-    sample: Sample, edges: Array, peak: Peak, stretch: float, suffixes: tuple[str, str]
-) -> Sample:
-    """Marked as this peak, with a parameter for what floats. `suffixes` end the two names."""
-    names = {
-        kind: name + end
-        for (kind, name), end in zip(PEAK_PARAMETERS.items(), suffixes, strict=True)
-    }
-    shapes = [
-        Shape(names[kind], "linear", 0 * sample.mean) for kind in names if kind in peak.floating
-    ]
-    lineshape = Lineshape(peak, stretch, (peak.mass, peak.width))
-    sample = dataclasses.replace(
-        sample, modifiers=(*sample.modifiers, *shapes), lineshape=lineshape
-    )
-    return at_peak(sample, edges, peak) if shapes else sample
-
-
-def noise_of(name: str, mean: Array, noise: Array, worth: Array, total: float) -> list[Modifier]:
-    """A simulation's bin-by-bin variance `noise`, as one parameter along the direction that moves
-    the yield. `worth` is d mu / d y_j, and `total` the sum of noise worth^2 over all regions."""
-    shift = (noise * worth / np.sqrt(max(total, 1e-300))).clip(-0.9 * mean, 0.9 * mean)
-    return [HistoSys(name, mean + shift, mean - shift)] if total > 0 else []
-
-
-def asimov_region(
-    name: str,
-    edges: Array,
-    samples: Sequence[Sample],
-    scale: Array,
-    likelihood: str = SHIFTED_POISSON,
-    label: str = "mass",
-) -> Region:
+def asimov_region(name: str, samples: Sequence[Sample], weighting: Weighting) -> Region:
     """A weighted region whose data are its samples' sum, the Asimov data at mu = 1."""
-    if likelihood not in (SHIFTED_POISSON, GAUSSIAN):
+    if weighting.likelihood not in (SHIFTED_POISSON, GAUSSIAN):
         raise InputError(f"likelihood: must be '{SHIFTED_POISSON}' or '{GAUSSIAN}'")
     y, q = np.sum([(s.mean, s.variance) for s in samples], axis=0).clip(0)
-    return Region(name, tuple(samples), y, q, Weighting(likelihood, scale, edges, label, True))
+    return Region(name, tuple(samples), y, q, dataclasses.replace(weighting, asimov=True))
 
 
 def observing(region: Region, data: Spectrum) -> Region:
@@ -154,4 +111,10 @@ def observing(region: Region, data: Spectrum) -> Region:
 def assemble(regions: Iterable[Region]) -> Spec:
     """The workspace, anchored at the backgrounds as given."""
     poi = Setting(POI, [1.0], [[-10.0, 10.0]])
-    return with_peak_bounds(Spec(tuple(regions), (Measurement("peakweight", POI, (poi,)),)))
+    spec = Spec(tuple(regions), (Measurement("peakweight", POI, (poi,)),))
+    roles: dict[str, Role] = {}
+    for modifier in spec.modifiers:
+        first = roles.setdefault(modifier.name, modifier.role) if modifier.role else None
+        if first != modifier.role and not {first, modifier.role} <= SHAREABLE:
+            raise InputError(f"systematics: the name '{modifier.name}' is already in use")
+    return with_peak_bounds(spec)

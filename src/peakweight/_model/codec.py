@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from .._base import Array, Json
+from .._diagnostics import Adjustment, Diagnostics
 from .._files import jsonable
 from .._spectra.lineshapes import Peak
+from .._spectra.weight_distribution import EventWeights, WeightDistribution
+from .roles import Role
 from .spec import (
     Alternative,
     Envelope,
     HistoSys,
     Lineshape,
+    Lumi,
     Measurement,
     Modifier,
     NormFactor,
     NormSys,
-    PyhfOnly,
+    PerBin,
     Region,
     Sample,
     Setting,
@@ -28,7 +33,8 @@ from .spec import (
     Weighting,
 )
 
-VERSION_KEY, VERSION = "peakweight_version", 2
+VERSION_KEY, VERSION = "peakweight_version", 3
+ROLE_MARK = "peakweight_role_"
 
 
 def _array(values: Any) -> Array:
@@ -41,23 +47,53 @@ def _optional(values: Any) -> Array | None:
 
 def read_modifier(stored: Json) -> Modifier:
     name, data = stored["name"], stored["data"]
+    role = Role(stored["role"]) if "role" in stored else None
+    about: Json = {"role": role, "named_for": stored.get("named_for")}
     match stored["type"]:
         case "normfactor":
-            return NormFactor(name)
+            return NormFactor(name, **about)
         case "normsys":
-            return NormSys(name, data["hi"], data["lo"])
+            of_events = (data["hi_events"], data["lo_events"]) if "hi_events" in data else None
+            return NormSys(name, data["hi"], data["lo"], of_events, **about)
         case "histosys":
             t2 = (_optional(data.get(key)) for key in ("hi_t2", "lo_t2"))
-            return HistoSys(name, _array(data["hi_data"]), _array(data["lo_data"]), *t2)
+            return HistoSys(name, _array(data["hi_data"]), _array(data["lo_data"]), *t2, **about)
         case "smooth":
-            return Shape(name, data["link"], _array(data["basis"]))
-    return PyhfOnly(name, stored["type"], _optional(data))
+            return Shape(name, data["link"], _array(data["basis"]), **about)
+        case "lumi":
+            return Lumi(name, **about)
+    return PerBin(name, stored["type"], _optional(data), **about)
+
+
+def _read_weighting(stored: Json) -> Weighting:
+    weights = None
+    if given := stored.get("weights"):
+        background, signal = (
+            WeightDistribution(_array(given[key]["values"]), _array(given[key]["shares"]))
+            for key in ("background", "signal")
+        )
+        weights = EventWeights(background, signal)
+    return Weighting(
+        stored["likelihood"],
+        _array(stored["scale"]),
+        _optional(stored.get("edges")),
+        stored.get("label"),
+        stored.get("asimov", False),
+        stored.get("synthetic", False),
+        weights,
+        Diagnostics(tuple(Adjustment(**entry) for entry in stored.get("adjustments", ()))),
+    )
 
 
 def _read_families(moment: Json) -> tuple[Lineshape | None, Envelope | None]:
     lineshape = envelope = None
     if given := moment.get("lineshape"):
-        lineshape = Lineshape(Peak(**given["peak"]), given["stretch"], tuple(given["given"]))
+        lineshape = Lineshape(
+            Peak(**given["peak"]),
+            given["stretch"],
+            tuple(given["given"]),
+            given.get("may_hold", True),
+        )
     if given := moment.get("envelope"):
         functions = (
             Alternative(
@@ -84,30 +120,53 @@ def _read_sample(stored: Json) -> Sample:
 
 
 def _read_region(stored: Json, observation: Json) -> Region:
-    samples, weighting = tuple(map(_read_sample, stored["samples"])), None
-    if given := stored.get("weighted"):
-        weighting = Weighting(
-            given["likelihood"],
-            _array(given["scale"]),
-            _optional(given.get("edges")),
-            given.get("label"),
-            given.get("asimov", False),
-        )
+    samples = tuple(map(_read_sample, stored["samples"]))
+    weighting = _read_weighting(stored["weighted"]) if "weighted" in stored else None
     y = _array(observation.get("data", 0 * samples[0].mean))
     return Region(stored["name"], samples, y, _optional(observation.get("sumw2")), weighting)
 
 
+def role_mark(modifier: str, role: str, named_for: str | None) -> Json:
+    """The parameter setting by which a plain workspace keeps a role. pyhf ignores it.
+
+    The name is ROLE_MARK and the role, a colon, and the modifier's name. `inits` is the length of
+    `named_for`, with which that name ends.
+    """
+    return {"name": f"{ROLE_MARK}{role}:{modifier}", "inits": [len(named_for or "")]}
+
+
+def marked_roles(settings: list[Json]) -> dict[str, Json]:
+    """From `role_mark`s, the keys that each modifier would have in a native workspace."""
+    roles = {}
+    for setting in settings:
+        role, _, name = setting["name"].removeprefix(ROLE_MARK).partition(":")
+        if setting["name"].startswith(ROLE_MARK) and role in list(Role):
+            length = int(setting.get("inits", [0])[0])
+            roles[name] = _present(role=role, named_for=name[-length:] if length > 0 else None)
+    return roles
+
+
 def read_spec(stored: Json) -> Spec:
-    """From a sound workspace, or from a pyhf model's spec, which has no data and no POI."""
+    """Read a sound workspace of this version, or a pyhf model's spec, which has no data."""
+    entries = stored.get("measurements", [{"name": "", "config": stored}])
+    channels = stored["channels"]
+    if roles := marked_roles([s for e in entries for s in e["config"].get("parameters", ())]):
+        channels = copy.deepcopy(channels)
+        for modifier in (m for c in channels for s in c["samples"] for m in s["modifiers"]):
+            modifier |= roles.get(modifier["name"], {})
     observations = {entry["name"]: entry for entry in stored.get("observations", ())}
-    regions = (_read_region(c, observations.get(c["name"], {})) for c in stored["channels"])
+    regions = (_read_region(c, observations.get(c["name"], {})) for c in channels)
     measurements = (
         Measurement(
             entry["name"],
             entry["config"].get("poi", ""),
-            tuple(Setting(**setting) for setting in entry["config"].get("parameters", ())),
+            tuple(
+                Setting(**setting)
+                for setting in entry["config"].get("parameters", ())
+                if not setting["name"].startswith(ROLE_MARK)
+            ),
         )
-        for entry in stored.get("measurements", [{"name": "", "config": stored}])
+        for entry in entries
     )
     return Spec(tuple(regions), tuple(measurements))
 
@@ -120,24 +179,31 @@ def _present(**entries: Any) -> Json:
     }
 
 
-def _write_modifier(modifier: Modifier) -> Json:
-    data: Any
+def _write_modifier(modifier: Modifier, *, native: bool) -> Json:
+    data: Any = None
     match modifier:
         case NormFactor():
-            kind, data = "normfactor", None
-        case NormSys(hi=hi, lo=lo):
+            kind = "normfactor"
+        case NormSys(hi=hi, lo=lo, of_events=of_events):
             kind, data = "normsys", _present(hi=hi, lo=lo)
+            if native and of_events:
+                data |= _present(hi_events=of_events[0], lo_events=of_events[1])
         case HistoSys(hi=hi, lo=lo, hi_t2=hi_t2, lo_t2=lo_t2):
             kind, data = "histosys", _present(hi_data=hi, hi_t2=hi_t2, lo_data=lo, lo_t2=lo_t2)
         case Shape(link=link, basis=basis):
             kind, data = "smooth", _present(link=link, basis=basis)
-        case PyhfOnly(kind=kind, errors=errors):
+        case Lumi():
+            kind = "lumi"
+        case PerBin(kind=kind, errors=errors):
             data = None if errors is None else errors.tolist()
-    return {"name": modifier.name, "type": kind, "data": data}
+    stored = {"name": modifier.name, "type": kind, "data": data}
+    if native and modifier.role:
+        stored |= _present(role=modifier.role.value, named_for=modifier.named_for)
+    return stored
 
 
-def _write_sample(sample: Sample, *, weighted: bool) -> Json:
-    modifiers = list(map(_write_modifier, sample.modifiers))
+def _write_sample(sample: Sample, *, weighted: bool, native: bool) -> Json:
+    modifiers = [_write_modifier(modifier, native=native) for modifier in sample.modifiers]
     if weighted:
         moment = _present(t2=sample.variance, anchor=sample.anchor)
         moment |= {"events": sample.events, **_present(function=sample.function)}
@@ -153,31 +219,50 @@ def _write_sample(sample: Sample, *, weighted: bool) -> Json:
     return {"name": sample.name, "data": sample.mean.tolist(), "modifiers": modifiers}
 
 
-def _write_region(region: Region) -> Json:
+def _write_weighting(weighting: Weighting) -> Json:
+    stored = _present(
+        likelihood=weighting.likelihood,
+        scale=weighting.scale,
+        edges=weighting.edges,
+        label=weighting.label,
+        asimov=weighting.asimov,
+        synthetic=weighting.synthetic or None,
+        adjustments=list(map(dataclasses.asdict, weighting.diagnostics.adjustments)) or None,
+    )
+    if weighting.weights:
+        distributions = vars(weighting.weights).items()
+        stored["weights"] = {key: _present(**vars(value)) for key, value in distributions}
+    return stored
+
+
+def _write_region(region: Region, *, native: bool) -> Json:
+    weighted = region.weighting is not None
     return _present(
         name=region.name,
-        weighted=region.weighting and _present(**vars(region.weighting)),
-        samples=[_write_sample(s, weighted=bool(region.weighting)) for s in region.samples],
+        weighted=region.weighting and _write_weighting(region.weighting),
+        samples=[_write_sample(s, weighted=weighted, native=native) for s in region.samples],
     )
 
 
-def version_of(spec: Spec) -> int:
-    """The oldest that can hold it, so that more readers can."""
-    return VERSION if any(sample.lineshape or sample.envelope for sample in spec.samples) else 1
-
-
 def write_spec(spec: Spec) -> Json:
+    """A workspace with no weighted region is written in pyhf's own schema."""
+    native = spec.is_native
+    with_roles = {} if native else {m.name: m for m in spec.modifiers if m.role}
+    marks = [role_mark(name, str(m.role), m.named_for) for name, m in with_roles.items()]
     return {
         "version": "1.0.0",
-        **({VERSION_KEY: version_of(spec)} if spec.is_native else {}),
-        "channels": list(map(_write_region, spec.regions)),
+        **({VERSION_KEY: VERSION} if native else {}),
+        "channels": [_write_region(region, native=native) for region in spec.regions],
         "observations": [_present(name=r.name, data=r.y, sumw2=r.q) for r in spec.regions],
         "measurements": [
             {
                 "name": measurement.name,
                 "config": {
                     "poi": measurement.poi,
-                    "parameters": [_present(**dataclasses.asdict(s)) for s in measurement.settings],
+                    "parameters": [
+                        *(_present(**dataclasses.asdict(s)) for s in measurement.settings),
+                        *copy.deepcopy(marks),
+                    ],
                 },
             }
             for measurement in spec.measurements

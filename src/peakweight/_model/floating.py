@@ -13,23 +13,17 @@ import numpy as np
 
 from .._base import Array
 from .._spectra.lineshapes import Peak, extent, moved, shares, slopes
-from .spec import PEAK_PARAMETERS, HistoSys, Modifier, Sample, Setting, Shape, Spec
+from .roles import PEAK_ROLES, Role
+from .spec import HistoSys, Modifier, Sample, Setting, Shape, Spec
 
 # How far the derivatives are followed: in widths for the mass, and in ln(width).
 _REACH = {"mass": 1.0, "width": 0.5}
 
 
-def kind_of(parameter: str) -> str | None:
-    """Whether this moves a peak's "mass" or its "width", or neither."""
-    return next(
-        (kind for kind, name in PEAK_PARAMETERS.items() if parameter.startswith(name)), None
-    )
-
-
 def parameters_of(sample: Sample) -> dict[str, str]:
     """The name of the parameter for what floats, of "mass" and "width"."""
-    shapes = sample.of_type(Shape) if sample.lineshape else []
-    return {kind: m.name for m in shapes if (kind := kind_of(m.name))}
+    roles = PEAK_ROLES.items() if sample.lineshape else ()
+    return {kind: modifier.name for kind, role in roles for modifier in sample.with_role(role)}
 
 
 def at_peak(sample: Sample, edges: Array, peak: Peak) -> Sample:
@@ -49,9 +43,11 @@ def at_peak(sample: Sample, edges: Array, peak: Peak) -> Sample:
 
     def rebuilt(m: Modifier) -> Modifier:
         if isinstance(m, HistoSys):
-            return HistoSys(m.name, carried(m.hi), carried(m.lo))
-        if isinstance(m, Shape) and (kind := kind_of(m.name)):
-            return Shape(m.name, "linear", after[1 + (kind == "width")] / after[0])
+            hi, lo = carried(m.hi), carried(m.lo)
+            return dataclasses.replace(m, hi=hi, lo=lo, hi_t2=None, lo_t2=None)
+        if isinstance(m, Shape) and m.moves_a_peak:
+            slope = after[1] if m.role == Role.PEAK_MASS else after[2]
+            return dataclasses.replace(m, basis=slope / after[0])
         return m
 
     return dataclasses.replace(
@@ -93,7 +89,7 @@ def stepped(spec: Spec, steps: Mapping[str, float]) -> Spec:
     def change(sample: Sample, edges: Array) -> Sample:
         assert sample.lineshape is not None
         names = parameters_of(sample)
-        step = (steps.get(names.get(kind, ""), 0.0) for kind in PEAK_PARAMETERS)
+        step = (steps.get(names.get(kind, ""), 0.0) for kind in PEAK_ROLES)
         return at_peak(sample, edges, moved(sample.lineshape.peak, *step))
 
     return with_peak_bounds(_each_peak(spec, change))
@@ -110,13 +106,11 @@ def held_as_given(spec: Spec, wanted: Callable[[Sample], bool]) -> Spec:
             sample, edges, dataclasses.replace(sample.lineshape.peak, mass=mass, width=width)
         )
         return dataclasses.replace(
-            sample, modifiers=tuple(m for m in sample.modifiers if not kind_of(m.name))
+            sample, modifiers=tuple(m for m in sample.modifiers if not m.moves_a_peak)
         )
 
     held = _each_peak(spec, change)
-    gone = {m.name for s in spec.samples for m in s.modifiers} - {
-        m.name for s in held.samples for m in s.modifiers
-    }
+    gone = {m.name for m in spec.modifiers} - {m.name for m in held.modifiers}
     measurements = (
         dataclasses.replace(m, settings=tuple(s for s in m.settings if s.name not in gone))
         for m in held.measurements

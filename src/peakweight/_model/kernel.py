@@ -1,13 +1,17 @@
 """The likelihood of a workspace with its gradient and curvature, for many datasets at once.
 
-With a cost for each bin j (`costs`), a unit Gaussian constraint on each constrained parameter, and
-each bin's rate lambda_j a function of the parameters theta (`rates`),
+With a cost for each bin j (`costs`), a constraint term C_p for each constrained parameter, and each
+bin's rate lambda_j a function of the parameters theta (`rates` or `direct_rates`),
 
-    -ln L       = sum_j cost_j(lambda_j) + sum_{p constrained} (theta_p - a_p)^2 / 2
-    gradient_p  = sum_j cost_j' dlambda_j/dtheta_p + (theta_p - a_p)
-    curvature_pq = sum_j cost_j'' dlambda_j/dtheta_p dlambda_j/dtheta_q + delta_pq
+    -ln L        = sum_j cost_j(lambda_j) + sum_p C_p(theta_p)
+    gradient_p   = sum_j cost_j' dlambda_j/dtheta_p + C_p'
+    curvature_pq = sum_j cost_j'' dlambda_j/dtheta_p dlambda_j/dtheta_q + delta_pq C_p''
 
-where a is the auxiliary data, and the last term of each line is for constrained parameters only.
+With a_p the auxiliary measurement of theta_p, and tau_p one over its variance,
+
+    C_p = tau_p (theta_p - a_p)^2 / 2                         (Gaussian)
+    C_p = tau_p (theta_p - a_p + a_p ln(a_p / theta_p))       (Poisson, for a shapesys)
+
 L is over its saturated value. The curvature is Gauss-Newton's: it leaves out the term
 cost_j' d2lambda_j/dtheta_p dtheta_q, which averages to zero, so it is never negative. The Gaussian
 likelihood has the same sums once more, through each bin's variance.
@@ -16,45 +20,48 @@ likelihood has the same sums once more, through each bin's variance.
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._base import Array
 from . import costs
+from .direct_rates import DirectRates
+from .parameters import ParameterTable
 from .rates import MEAN, VARIANCE, Rates
 from .spec import NormFactor, Shape, Spec
-from .terms import NotBatchable
-
-# pyhf's starting values. Of its default bounds, only a factor's floor at zero is physical.
-_FACTOR, _OTHER = (1.0, (0.0, np.inf)), (0.0, (-np.inf, np.inf))
+from .terms import can_multiply_out
 
 
 class Kernel:
-    """Raises NotBatchable for per-bin parameters, lumi, or a mix of the two likelihoods.
+    """The exact likelihood of any workspace, native or ordinary.
 
-    `names`, `inits`, `bounds`, `fixed`, `constrained` and `auxdata` have an entry per parameter,
-    and `poi` is an index into them. `scale` and `shift` are s_j and c_j, in pyhf's order of bins.
-    `amplitudes` marks the factors that multiply an exponential.
+    `names`, `inits`, `bounds`, `fixed` and `constrained` have an entry per parameter, and `poi` is
+    an index into them. So have `auxdata` (a_p), `precision` (tau_p, or 0 for a free parameter) and
+    `counted`, which marks the Poisson constraints. `amplitudes` marks the factors that multiply an
+    exponential. `scale` and `shift` are s_j and c_j, in pyhf's order of bins.
     """
 
     def __init__(self, spec: Spec) -> None:
         regions, measurement = spec.in_order, spec.measurement
-        self.gaussian = regions[0].is_gaussian
-        if any(region.is_gaussian != self.gaussian for region in regions):
-            raise NotBatchable("a mix of Gaussian and Poisson channels")
-        kinds = {m.name: m for r in regions for s in r.samples for m in s.modifiers}
-        self.names = list(kinds)
-        self._rates = Rates(regions, self.names)
-        self.poi = self.names.index(measurement.poi) if measurement.poi in kinds else -1
-        given = [
-            (measurement.setting(name), *(_FACTOR if isinstance(m, NormFactor) else _OTHER))
-            for name, m in kinds.items()
-        ]
-        self.inits = np.array([s.inits[0] if s.inits else init for s, init, _ in given], float)
-        self.bounds = np.array([s.bounds[0] if s.bounds else span for s, _, span in given], float)
-        self.fixed = np.array([bool(s.fixed) for s, _, _ in given], bool)
-        self.auxdata = np.array([s.auxdata[0] if s.auxdata else 0 for s, _, _ in given], float)
-        self.constrained = np.isin(self.names, list(spec.constrained))
+        self._gaussian_regions = np.array([region.is_gaussian for region in regions])
+        self.gaussian = bool(self._gaussian_regions.any())
+        table = ParameterTable(spec)
+        self.names, parameters = list(table.by_name), table.by_name.values()
+        self._rates: Any
+        if self.names and all(map(can_multiply_out, regions)):
+            self._rates = Rates(regions, self.names)
+        else:
+            self._rates = DirectRates(regions, table)
+        self.poi = self.names.index(measurement.poi) if measurement.poi in self.names else -1
+        self.inits = np.array([p.init for p in parameters], float)
+        self.bounds = np.array([p.bounds for p in parameters], float).reshape(-1, 2)
+        self.fixed = np.array([p.fixed for p in parameters], bool)
+        self.auxdata = np.array([p.measured for p in parameters], float)
+        self.precision = np.array([p.width**-2 for p in parameters], float)
+        self.constrained = self.precision > 0
+        self.counted = np.array([p.constraint == "poisson" for p in parameters], bool)
         curved = (s for s in spec.samples if any(m.link == "log" for m in s.of_type(Shape)))
         norms = {m.name for sample in curved for m in sample.of_type(NormFactor)}
         self.amplitudes = np.isin(self.names, list(norms - {measurement.poi}))
@@ -98,9 +105,43 @@ class Kernel:
         mean, variance = (rates.moment(k, x).value[rates.real][:, 0] for k in (MEAN, VARIANCE))
         return mean * self.scale, variance * self.scale**2
 
+    def signal_and_background(self, pars: Array) -> tuple[Array, Array]:
+        """The mean and the variance, as (2, bin), of the signal at mu = 1 and of the background."""
+        points = np.repeat(pars[None], 2, axis=0)
+        points[:, self.poi] = 0, 1
+        background, both = (np.array(self.moments(point)) for point in points)
+        return both - background, background.clip(1e-300)
+
     def jacobian(self, pars: Array) -> Array:
         """d mu_j / d theta_p at one point, as (parameter, bin)."""
         return np.asarray(self._rates.jacobian(pars) * self.scale)
+
+    def constraints(self, pars: Array, aux: Array) -> tuple[Array, Array, Array]:
+        """C_p and its first two derivatives, each as (parameter, dataset)."""
+        tau = self.precision[:, None]
+        first = tau * (pars - aux)
+        cost, second = first * (pars - aux) / 2, tau
+        if self.counted.any():
+            rows, second = self.counted, tau + 0 * first
+            theta, a = np.maximum(pars[rows], costs.FLOOR), aux[rows]
+            cost[rows] = tau[rows] * special.kl_div(a, theta)
+            first[rows] = tau[rows] * (1 - a / theta)
+            # An empty count has no curvature, so it gets the average over the data.
+            second[rows] = tau[rows] * np.where(a > 0, a, theta) / theta**2
+        return cost, first, second
+
+    def _bin_costs(self, rate: Array, v: Array, n: Array, *, slopes: bool) -> list[Array]:
+        """As `costs.gaussian` returns them, where some regions may be Poisson."""
+        rows = self._gaussian_regions
+        if rows.all():
+            return list(costs.gaussian(rate, v, n, self._anchor, slopes=slopes))
+        gaussian = costs.gaussian(rate[rows], v[rows], n[rows], self._anchor[rows], slopes=slopes)
+        poisson = costs.poisson(rate[~rows], n[~rows], self._anchor[~rows], slopes=slopes)
+        derivatives = np.zeros((len(gaussian) - 1, *rate.shape))
+        if slopes:
+            derivatives[:, rows] = gaussian[1:]
+            derivatives[:2, ~rows] = poisson[1:]
+        return [gaussian[0] + poisson[0], *derivatives]
 
     def objective(self, pars: Array, n: Array, aux: Array, *, slopes: bool) -> tuple[Array, ...]:
         """-ln L as (dataset,), from `pars` and `aux` as (parameter, dataset) and n from `counts`.
@@ -115,11 +156,11 @@ class Kernel:
         if self.gaussian:
             variance = rates.moment(VARIANCE, x)
             v = variance.value + ~rates.real[..., None]
-            cost, *by_bin = costs.gaussian(rate, v, n, self._anchor, slopes=slopes)
+            cost, *by_bin = self._bin_costs(rate, v, n, slopes=slopes)
         else:
             cost, *by_bin = costs.poisson(rate, n, self._anchor, slopes=slopes)
-        pull = (pars - aux) * self.constrained[:, None]
-        cost = cost + (pull**2).sum(axis=0) / 2
+        penalty, pull, stiffness = self.constraints(pars, aux)
+        cost = cost + penalty.sum(axis=0)
         if not slopes:
             return (cost,)
         g, h = rates.by_coefficient(mean, *by_bin[:2])
@@ -128,5 +169,5 @@ class Kernel:
             g, h = g + g_variance, h + h_variance
         gradient, curvature = rates.by_parameter(g, h, chain)
         constrained = np.flatnonzero(self.constrained)
-        curvature[constrained, constrained] += 1
+        curvature[constrained, constrained] += stiffness[constrained]
         return cost, gradient + pull, curvature

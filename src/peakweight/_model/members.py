@@ -11,7 +11,8 @@ import math
 import re
 from collections.abc import Mapping
 
-from .spec import NormFactor, Sample, Shape, Spec
+from .roles import Role
+from .spec import Sample, Shape, Spec
 
 # CMS adds this to -ln L for each parameter.
 _PENALTY = 0.5
@@ -30,10 +31,16 @@ def _as_function(sample: Sample, choice: int) -> Sample:
     other = sample.envelope.functions[min(choice, len(sample.envelope.functions) - 1)]
     if other.function == sample.function:
         return sample
-    norm = sample.of_type(NormFactor)[0].name
-    names = (re.sub("_norm(?=_)|$", f"_shape{k}", norm, count=1) for k in range(1, 99))
+    norm = (sample.with_role(Role.BACKGROUND_NORM) or sample.modifiers)[0]
     shapes = (
-        Shape(name, other.link, basis) for name, basis in zip(names, other.bases, strict=False)
+        Shape(
+            re.sub("_norm(?=_)|$", f"_shape{k}", norm.name, count=1),
+            other.link,
+            basis,
+            role=Role.BACKGROUND_SHAPE,
+            named_for=norm.named_for,
+        )
+        for k, basis in enumerate(other.bases, start=1)
     )
     factor = other.mean / sample.mean
     scaled = sample.times(factor, factor)

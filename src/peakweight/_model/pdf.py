@@ -10,12 +10,12 @@ import numpy as np
 import pyhf
 
 from .._base import Array, InputError, Json, suggestion, warn
+from .._diagnostics import NOTHING, Diagnostics, cautioned
 from .codec import read_spec, write_spec
 from .costs import FLOOR, LEAST_VARIANCE, WALL, stretch
 from .kernel import Kernel
 from .modifiers import MODIFIER_SET
-from .spec import HistoSys, Modifier, PyhfOnly, Sample, Spec
-from .terms import NotBatchable
+from .spec import HistoSys, Modifier, PerBin, Sample, Spec
 
 PYHF_ERRORS = (
     pyhf.exceptions.InvalidModel,
@@ -23,6 +23,10 @@ PYHF_ERRORS = (
     pyhf.exceptions.InvalidNameReuse,
     pyhf.exceptions.InvalidMeasurement,
     pyhf.exceptions.InvalidWorkspaceOperation,
+)
+GAUSSIAN_ASIMOV = (
+    "Asimov data are biased for the gaussian likelihood, because its log V term pulls the yield "
+    "down. Expected results, and CLs, are approximate: use shifted-poisson"
 )
 
 
@@ -41,7 +45,7 @@ def _of_variance(sample: Sample) -> Sample:
     def moved(modifier: Modifier) -> Modifier:
         if isinstance(modifier, HistoSys):
             return HistoSys(modifier.name, *sample.varied_t2(modifier))
-        if isinstance(modifier, PyhfOnly) and modifier.errors is not None:
+        if isinstance(modifier, PerBin) and modifier.errors is not None:
             return dataclasses.replace(modifier, errors=modifier.errors * ratio)
         return modifier
 
@@ -106,10 +110,7 @@ class Model(pyhf.Model):
         self._prepared: tuple[bytes, Array, Array, float] | None = None
         self._kernel: Kernel | None = None
         if batch_size is None and set(options) <= {"poi_name"}:
-            try:
-                self._kernel = Kernel(self._parts)
-            except NotBatchable:
-                return
+            self._kernel = Kernel(self._parts)
             self._order = np.array([self.config.par_names.index(n) for n in self._kernel.names])
 
     @functools.cached_property
@@ -139,10 +140,7 @@ class Model(pyhf.Model):
 
     def expected_data(self, pars: Any, include_auxdata: bool = True) -> Any:
         if self._gaussian.any():
-            warn(
-                "Asimov data are biased for the gaussian likelihood, because its log V term pulls "
-                "the yield down. Expected results, and CLs, are approximate: use shifted-poisson"
-            )
+            warn(GAUSSIAN_ASIMOV)
         return super().expected_data(pars, include_auxdata)
 
     def logpdf(self, pars: Any, data: Any) -> Any:
@@ -155,12 +153,38 @@ class Model(pyhf.Model):
             return super().logpdf(pars, data)
         prepared = self._prepared
         if prepared is None or prepared[0] != data.tobytes():
-            y, aux = data[: config.nmaindata], np.zeros((len(kernel.names), 1))
-            aux[[kernel.names.index(name) for name in config.auxdata_order], 0] = data[len(y) :]
-            constant = _saturated(y).sum() - config.nauxdata * np.log(2 * np.pi) / 2
+            y, auxdata = np.split(data, [config.nmaindata])
+            aux = measurements_in(self, kernel, auxdata[:, None])
+            # The kernel leaves out what does not depend on the parameters.
+            constant = _saturated(y).sum()
+            if config.nauxdata:
+                inits = np.array(config.suggested_init())
+                constant += self.constraint_logpdf(auxdata, inits)
+                constant += kernel.constraints(inits[self._order, None], aux)[0].sum()
             prepared = self._prepared = data.tobytes(), kernel.counts(y[:, None]), aux, constant
         _, counts, aux, constant = prepared
         return constant - kernel.objective(pars[self._order, None], counts, aux, slopes=False)[0]
+
+
+def _constrained_indices(model: pyhf.Model, kernel: Kernel) -> list[int]:
+    """For each of pyhf's auxiliary data, the kernel's index of the parameter that it measures."""
+    config, names = model.config, model.config.par_names
+    index = {name: k for k, name in enumerate(kernel.names)}
+    return [index[n] for group in config.auxdata_order for n in names[config.par_slice(group)]]
+
+
+def measurements_in(model: pyhf.Model, kernel: Kernel, auxdata: Array) -> Array:
+    """The kernel's a_p as (parameter, dataset), from pyhf's auxiliary data as (datum, dataset)."""
+    aux = np.zeros((len(kernel.names), auxdata.shape[1]))
+    aux[_constrained_indices(model, kernel)] = auxdata
+    aux[kernel.counted] /= kernel.precision[kernel.counted, None]
+    return aux
+
+
+def auxdata_for(model: pyhf.Model, kernel: Kernel, aux: Array) -> Array:
+    """pyhf's auxiliary data, from the kernel's a_p of one dataset."""
+    counts = np.where(kernel.counted, aux * kernel.precision, aux)
+    return counts[_constrained_indices(model, kernel)]
 
 
 def pyhf_model(channels: list[Json], config: Json, **options: Any) -> pyhf.Model:
@@ -199,14 +223,15 @@ def model_of(spec: Spec) -> pyhf.Model:
     return pyhf_model(stored["channels"], stored["measurements"][0]["config"])
 
 
-def warn_of_negative_bins(spec: Spec) -> None:
-    """Where y + c < 0, a Poisson form cannot be taken at its word. That matters under the peak."""
+def negative_counts(spec: Spec) -> Diagnostics:
+    """Warn of bins under the peak where y + c < 0, for which `costs.stretch` changes s and c."""
     count = 0
     for region in (r for r in spec.regions if r.weighting and not r.is_gaussian):
         signal = sum((s.mean for s in region.samples if s.has(spec.measurement.poi)), 0 * region.y)
         count += int(np.sum((region.y + region.shift < -1e-9) & (signal >= 0.1 * signal.max())))
-    if count:
-        warn(
-            f"in {count} of the peak's bins, effective events are so few that the shifted count is "
-            "negative, which weakens the asymptotic formulae. Use wider bins, or a log weight"
-        )
+    if not count:
+        return NOTHING
+    return cautioned(
+        f"in {count} of the peak's bins, effective events are so few that the shifted count is "
+        "negative, which weakens the asymptotic formulae. Use wider bins, or a log weight"
+    )

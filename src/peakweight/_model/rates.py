@@ -36,6 +36,8 @@ from .spec import Region
 from .terms import region_terms
 
 MEAN, VARIANCE = 0, 1
+# Keeps a wild trial step finite.
+LARGEST_EXPONENT = 50.0
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -47,10 +49,27 @@ class Moment:
     gains: list[tuple[slice, Array | None]]
 
 
-class Rates:
-    """`real[r, j]` marks the bins that are not padding."""
+class PaddedBins:
+    """Regions side by side, padded to one number of bins. `real[r, j]` marks the true bins."""
+
+    def __init__(self, regions: Sequence[Region]) -> None:
+        sizes = np.array([len(region.y) for region in regions])
+        self.real = np.arange(sizes.max()) < sizes[:, None]
+
+    def padded(self, flat: Array, fill: float) -> Array:
+        """(r, j, t) from (bin, t), whose bins run through all regions."""
+        if self.real.all():
+            return flat.reshape(*self.real.shape, -1)
+        padded = np.full((*self.real.shape, flat.shape[1]), fill)
+        padded[self.real] = flat
+        return padded
+
+
+class Rates(PaddedBins):
+    """For regions that `terms.can_multiply_out` accepts."""
 
     def __init__(self, regions: Sequence[Region], names: list[str]) -> None:
+        super().__init__(regions)
         expanded = [region_terms(region) for region in regions]
         groups = [(terms.plain, terms.curved, terms.exponent) for terms in expanded]
         starts = np.cumsum([0, *np.max([list(map(len, own)) for own in groups], axis=0)]).tolist()
@@ -63,8 +82,7 @@ class Rates:
             for start, group in zip(starts, own, strict=False)
             for offset, term in enumerate(group)
         }
-        sizes = np.array([len(region.y) for region in regions])
-        self.real = np.arange(sizes.max()) < sizes[:, None]
+        sizes = self.real.sum(axis=1)
 
         factors = list(dict.fromkeys(f for term in placed.values() for f in term.factors))
         row_of, self._table = {f: row for row, f in enumerate(factors)}, FactorTable(factors, names)
@@ -89,14 +107,6 @@ class Rates:
         by_term = np.einsum("dru->rud", parameter)[:, :, None, :]
         self._depends = 1.0 * ((by_term == self._own[:, None, :, None]) & (by_term != self._spare))
 
-    def padded(self, flat: Array, fill: float) -> Array:
-        """(r, j, t) from (bin, t), whose bins run through all regions."""
-        if self.real.all():
-            return flat.reshape(*self.real.shape, -1)
-        padded = np.full((*self.real.shape, flat.shape[1]), fill)
-        padded[self.real] = flat
-        return padded
-
     def coefficients(self, pars: Array) -> Array:
         """x as (r, u, t), from `pars` as (parameter, t)."""
         return np.asarray(self._table(pars, slopes=False)[0][self._rows].prod(axis=0))
@@ -117,7 +127,7 @@ class Rates:
         total = summed(self._plain)
         if self._exponent.stop == self._exponent.start:
             return Moment(kind, total, [(self._plain, None)])
-        exponential = np.exp(np.minimum(summed(self._exponent), 50.0))
+        exponential = np.exp(np.minimum(summed(self._exponent), LARGEST_EXPONENT))
         curved = summed(self._curved) * exponential
         total += curved
         gains = [(self._plain, None), (self._curved, exponential), (self._exponent, curved)]

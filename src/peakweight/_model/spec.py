@@ -8,47 +8,65 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
 
 from .._base import Array
+from .._diagnostics import NOTHING, Diagnostics, joined
 from .._spectra.lineshapes import Peak
+from .._spectra.weight_distribution import EventWeights
+from .roles import PEAK_ROLES, Role
 
 SHIFTED_POISSON, GAUSSIAN = "shifted-poisson", "gaussian"
 POI, KAPPA = "mu", "kappa_S"
-# These start the names of a floating peak's offset in mass, and of that in ln(width).
-PEAK_PARAMETERS = {"mass": "peak_mass", "width": "peak_width"}
-# These mark a plain workspace, whose bin contents are no longer events.
+# pyhf's schema has no room for our fields, so a plain workspace is marked by these reserved names.
+# This sample is c_j / s_j, and this setting holds the signal events at mu = 1.
 SHIFT_SAMPLE, EVENTS_PARAMETER = "peakweight_shift", "peakweight_events_per_mu"
-# And this one, a plain workspace whose data are Asimov data.
-BLIND_PARAMETER = "peakweight_blind_asimov_data"
-# Synthetic data have this in a plain workspace, and the other at the end of a native one's label.
-SYNTHETIC_PARAMETER, SYNTHETIC_LABEL = "peakweight_synthetic_data", " (synthetic)"
-
-
-@dataclasses.dataclass(frozen=True)
-class NormFactor:
-    """A free factor."""
-
-    name: str
-
-
-@dataclasses.dataclass(frozen=True)
-class NormSys:
-    """A factor of `hi` or `lo` when its constrained parameter is at +1 or -1."""
-
-    name: str
-    hi: float
-    lo: float
+# These settings mark Asimov data and synthetic data.
+BLIND_PARAMETER, SYNTHETIC_PARAMETER = "peakweight_blind_asimov_data", "peakweight_synthetic_data"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class HistoSys:
-    """The sample's mean, and optionally its variance, when the parameter is at +1 and -1."""
+class _Named:
+    """Modifiers with the same `name` share one parameter.
+
+    `named_for` is set on a parameter that belongs to one spectrum alone. It is that spectrum's
+    name when the workspace was built, with which the parameter's name ends.
+    """
 
     name: str
+    role: Role | None = dataclasses.field(default=None, kw_only=True)
+    named_for: str | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def moves_a_peak(self) -> bool:
+        return self.role in PEAK_ROLES.values()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NormFactor(_Named):
+    """A free factor."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NormSys(_Named):
+    """A factor of `hi` or `lo` when its constrained parameter is at +1 or -1.
+
+    A variation may change the number of events as well as their mean weight. `of_events` is then
+    the part of the two factors that belongs to the number.
+    """
+
+    hi: float
+    lo: float
+    of_events: tuple[float, float] | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HistoSys(_Named):
+    """The sample's mean, and optionally its variance, when the parameter is at +1 and -1."""
+
     hi: Array
     lo: Array
     hi_t2: Array | None = None
@@ -56,36 +74,42 @@ class HistoSys:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Shape:
+class Shape(_Named):
     """The `smooth` modifier: exp(sum theta P) for the `log` link, 1 + sum theta P for `linear`."""
 
-    name: str
     link: str
     basis: Array
-    constrained: bool = False  # only in stand-ins, which are never stored
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PyhfOnly:
-    """A `staterror` or `shapesys` with its `errors`, or a `shapefactor` or `lumi` without."""
+class Lumi(_Named):
+    """A factor whose measured value and error are in the measurement's settings."""
 
-    name: str
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerBin(_Named):
+    """A factor for each bin: a `staterror` or `shapesys` with its `errors`, or a `shapefactor`."""
+
     kind: str
     errors: Array | None = None
 
 
-Modifier = NormFactor | NormSys | HistoSys | Shape | PyhfOnly
+Modifier = NormFactor | NormSys | HistoSys | Shape | Lumi | PerBin
 M = TypeVar("M", bound=Modifier)
 
 
 @dataclasses.dataclass(frozen=True)
 class Lineshape:
-    """A sample that is this `peak`, `stretch` times wider. `given` is its mass and width as the
-    analysis states them, from which a floating one has moved to its fit."""
+    """A sample that is this `peak`, `stretch` times wider.
+
+    `given` is its mass and width as the analysis states them, from which a floating peak has moved
+    to its fit. With `may_hold`, it goes back there if the data cannot place it.
+    """
 
     peak: Peak
     stretch: float
     given: tuple[float, float]
+    may_hold: bool = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -129,31 +153,40 @@ class Sample:
     def has(self, parameter: str) -> bool:
         return any(modifier.name == parameter for modifier in self.modifiers)
 
+    def with_role(self, role: Role) -> list[Modifier]:
+        return [modifier for modifier in self.modifiers if modifier.role == role]
+
     def times(self, of_mean: Array, of_variance: Array) -> Sample:
-        """With each bin's moments multiplied, in the modifiers too."""
+        """Multiply each bin's mean and variance by these factors, in the modifiers too."""
 
-        def scaled(m: Modifier) -> Modifier:
-            if isinstance(m, HistoSys):
-                t2 = (None if side is None else side * of_variance for side in (m.hi_t2, m.lo_t2))
-                return HistoSys(m.name, m.hi * of_mean, m.lo * of_mean, *t2)
-            if isinstance(m, PyhfOnly) and m.errors is not None:
-                return PyhfOnly(m.name, m.kind, m.errors * of_mean)
-            return m
+        def scaled(modifier: Modifier) -> Modifier:
+            if isinstance(modifier, HistoSys):
+                return dataclasses.replace(
+                    modifier,
+                    hi=modifier.hi * of_mean,
+                    lo=modifier.lo * of_mean,
+                    hi_t2=None if modifier.hi_t2 is None else modifier.hi_t2 * of_variance,
+                    lo_t2=None if modifier.lo_t2 is None else modifier.lo_t2 * of_variance,
+                )
+            if isinstance(modifier, PerBin) and modifier.errors is not None:
+                return dataclasses.replace(modifier, errors=modifier.errors * of_mean)
+            return modifier
 
-        mean, variance, modifiers = (
-            self.mean * of_mean,
-            self.variance * of_variance,
-            map(scaled, self.modifiers),
+        return dataclasses.replace(
+            self,
+            mean=self.mean * of_mean,
+            variance=self.variance * of_variance,
+            modifiers=tuple(map(scaled, self.modifiers)),
         )
-        return dataclasses.replace(self, mean=mean, variance=variance, modifiers=tuple(modifiers))
 
     def as_counts(self, factor: Array) -> Sample:
         """An ordinary sample, whose mean and variance are both this one's mean times `factor`."""
-        new = self.times(factor, factor)
-        kept = (
-            HistoSys(m.name, m.hi, m.lo) if isinstance(m, HistoSys) else m for m in new.modifiers
+        scaled = self.times(factor, factor)
+        modifiers = (
+            dataclasses.replace(m, hi_t2=None, lo_t2=None) if isinstance(m, HistoSys) else m
+            for m in scaled.modifiers
         )
-        return Sample(self.name, new.mean, new.mean, tuple(kept))
+        return Sample(self.name, scaled.mean, scaled.mean, tuple(modifiers))
 
     def varied_t2(self, modifier: HistoSys) -> tuple[Array, Array]:
         """The variance at +1 and -1: as given, or else following the mean in its nominal ratio."""
@@ -167,13 +200,20 @@ class Sample:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Weighting:
-    """What a weighted region has beyond an ordinary one. `scale` is s_j."""
+    """What a weighted region has beyond an ordinary one.
+
+    `scale` is s_j, and `weights` is the distribution of event weights for toys, if it is known.
+    Of the `diagnostics`, the adjustments are stored with the workspace.
+    """
 
     likelihood: str
     scale: Array
     edges: Array | None = None
     label: str | None = None
     asimov: bool = False
+    synthetic: bool = False
+    weights: EventWeights | None = None
+    diagnostics: Diagnostics = NOTHING
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -209,6 +249,24 @@ class Region:
     def anchor_count(self) -> Array:
         """V_j / s_j^2 of the anchor background: the counts that the likelihood effectively sees."""
         return np.asarray(sum(s.anchor * s.variance for s in self.samples) / self.scale**2)
+
+    @property
+    def holds_counts(self) -> bool:
+        """Whether all of its events have one and the same weight."""
+        mean, variance = np.sum([(s.mean, s.variance) for s in self.samples], axis=0)
+        unit = variance.sum() / mean.sum() if mean.sum() else 1.0
+        return all(np.allclose(s.variance, unit * s.mean, atol=1e-9 * unit) for s in self.samples)
+
+    def with_samples(self, samples: Iterable[Sample]) -> Region:
+        return dataclasses.replace(self, samples=tuple(samples))
+
+    def reporting(self, diagnostics: Diagnostics) -> Region:
+        """With these diagnostics added to its own."""
+        if self.weighting is None:
+            return self
+        both = self.weighting.diagnostics + diagnostics
+        weighting = dataclasses.replace(self.weighting, diagnostics=both)
+        return dataclasses.replace(self, weighting=weighting)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -273,14 +331,13 @@ class Spec:
         return [sample for sample in self.samples if sample.has(self.measurement.poi)]
 
     @property
-    def constrained(self) -> set[str]:
-        """The parameters with a unit Gaussian constraint."""
-        return {
-            m.name
-            for sample in self.samples
-            for m in sample.modifiers
-            if isinstance(m, NormSys | HistoSys) or (isinstance(m, Shape) and m.constrained)
-        }
+    def modifiers(self) -> Iterator[Modifier]:
+        return (modifier for sample in self.samples for modifier in sample.modifiers)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """What was reported as the workspace was built and anchored."""
+        return joined(region.weighting.diagnostics for region in self.regions if region.weighting)
 
     @property
     def has_envelope(self) -> bool:
@@ -304,13 +361,12 @@ class Spec:
 
     @property
     def is_synthetic(self) -> bool:
-        labels = (region.weighting.label or "" for region in self.regions if region.weighting)
         marked = self.measurement.setting(SYNTHETIC_PARAMETER).inits is not None
-        return marked or any(label.endswith(SYNTHETIC_LABEL) for label in labels)
+        return marked or any(r.weighting.synthetic for r in self.regions if r.weighting)
 
     @property
     def events_per_mu(self) -> float | None:
-        """The signal events at mu = 1 (Eq. 11), or None where the workspace has lost them."""
+        """The nominal signal events at mu = 1 (Eq. 11), or None if an export has lost them."""
         if self.is_exported:
             # The stated number holds only for the signal that was exported with it.
             mark = self.measurement.setting(EVENTS_PARAMETER).inits
@@ -318,6 +374,12 @@ class Spec:
             return float(mark[0]) if mark and np.isclose(mark[-1], total) else None
         events = [sample.events for sample in self.signals]
         return None if None in events else float(sum(filter(None, events))) or None
+
+    def with_regions(self, regions: Iterable[Region]) -> Spec:
+        return Spec(tuple(regions), self.measurements)
+
+    def with_each_sample(self, change: Callable[[Sample], Sample]) -> Spec:
+        return self.with_regions(r.with_samples(map(change, r.samples)) for r in self.regions)
 
     def with_setting(self, setting: Setting) -> Spec:
         return Spec(self.regions, (self.measurement.updated(setting), *self.measurements[1:]))

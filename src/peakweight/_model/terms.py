@@ -11,11 +11,7 @@ import numpy as np
 
 from .._base import Array
 from .factors import Factor
-from .spec import HistoSys, NormFactor, NormSys, PyhfOnly, Region, Sample, Shape
-
-
-class NotBatchable(Exception):
-    """The workspace uses something that only pyhf evaluates."""
+from .spec import HistoSys, Lumi, NormFactor, NormSys, PerBin, Region, Sample, Shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,9 +41,9 @@ def _sample_terms(sample: Sample, scale: Array) -> list[Term]:
     for modifier in sample.modifiers:
         value = Factor("value", modifier.name)
         match modifier:
-            case NormFactor():
+            case NormFactor() | Lumi():
                 norms.append(value)
-            case NormSys(name, hi, lo) if min(hi, lo) > 0:
+            case NormSys(name, hi, lo):
                 norms.append(Factor("normsys", name, hi, lo))
             case HistoSys(name):
                 up, down = np.stack([(modifier.hi, modifier.lo), sample.varied_t2(modifier)], 1)
@@ -55,10 +51,6 @@ def _sample_terms(sample: Sample, scale: Array) -> list[Term]:
                 added.append(([Factor("rounded_abs", name)], (up + down) / 2 - nominal))
             case Shape(link="linear"):
                 linear.append(([value], modifier.basis))
-            case NormSys(name):
-                raise NotBatchable(f"the normsys modifier '{name}'")
-            case PyhfOnly(name, kind):
-                raise NotBatchable(f"the {kind} modifier '{name}'")
     return [
         Term((*norms, *own, *more), mean * basis / scale, variance * basis / scale**2)
         for own, (mean, variance) in added
@@ -66,16 +58,20 @@ def _sample_terms(sample: Sample, scale: Array) -> list[Term]:
     ]
 
 
+def can_multiply_out(region: Region) -> bool:
+    """Whether it has no parameter for each bin, and at most one sample with an exponential."""
+    curved = [s for s in region.samples if any(m.link == "log" for m in s.of_type(Shape))]
+    return len(curved) <= 1 and not any(sample.of_type(PerBin) for sample in region.samples)
+
+
 def region_terms(region: Region) -> RegionTerms:
-    found = RegionTerms([], [], [])
+    terms = RegionTerms([], [], [])
     for sample in region.samples:
         exponent = [
             Term((Factor("value", shape.name),), shape.basis, shape.basis)
             for shape in sample.of_type(Shape)
             if shape.link == "log"
         ]
-        if exponent and found.exponent:
-            raise NotBatchable(f"two smooth samples in channel '{region.name}'")
-        found.exponent.extend(exponent)
-        (found.curved if exponent else found.plain).extend(_sample_terms(sample, region.scale))
-    return found
+        terms.exponent.extend(exponent)
+        (terms.curved if exponent else terms.plain).extend(_sample_terms(sample, region.scale))
+    return terms

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base import Array, InputError, Json
 from .._files import PathLike, require_writable
-from .._inference.session import Session
+from .._inference.infer import Inference
 from .saving import ALONE
 from .spectra import draw_prediction
 
@@ -42,11 +42,15 @@ def draw(kind: str, raw: Any, folder: PathLike, **options: Any) -> None:
         getattr(cabinetry.visualize, kind)(raw, figure_folder=scratch, **options)
 
 
-def yield_tables(session: Session, prediction: Any, folder: PathLike, form: str) -> Json:
+def yield_tables(inference: Inference, prediction: Any, folder: PathLike, form: str) -> Json:
     with _into(folder) as scratch:
         return dict(
             cabinetry.tabulate.yields(
-                prediction, session.data, per_channel=True, table_folder=scratch, table_format=form
+                prediction,
+                inference.likelihood.pyhf_data,
+                per_channel=True,
+                table_folder=scratch,
+                table_format=form,
             )
         )
 
@@ -66,9 +70,9 @@ def _axes_from(config: PathLike) -> dict[str, tuple[Array, str]]:
 
 
 def draw_data_mc(
-    session: Session, prediction: Any, folder: PathLike, config: PathLike | None
+    inference: Inference, prediction: Any, folder: PathLike, config: PathLike | None
 ) -> list[str]:
-    figures = draw_prediction(session, prediction, _axes_from(config) if config else {})
+    figures = draw_prediction(inference, prediction, _axes_from(config) if config else {})
     stage = prediction.label.replace("-", "")
     named = {f"{re.sub(r'[^A-Za-z0-9_.-]', '-', name)}_{stage}": f for name, f in figures.items()}
     with _into(folder) as scratch:

@@ -12,6 +12,7 @@ from .._base import InputError
 from .._checks.sculpting import Bump
 from .._jobs.run.histograms import Densities
 from .._jobs.run.job import Outcome
+from .._model.parameters import ParameterTable
 from .._results.run import Measured, WeightSummary
 from .style import (
     BLUE,
@@ -234,7 +235,8 @@ def closure(result: Outcome) -> Figure:
 @styled
 def ranking(result: Outcome) -> Figure:
     findings = result.results.findings
-    constrained = result.specs[findings.main].constrained
+    parameters = ParameterTable(result.specs[findings.main]).by_name
+    constrained = {name for name, parameter in parameters.items() if parameter.constraint}
     # The backgrounds' free parameters are many, and must not crowd out the systematics.
     first = [name for name in findings.ranking if name in constrained][: _MOST_RANKED * 2 // 3]
     kept = list(dict.fromkeys([*first, *findings.ranking]))[:_MOST_RANKED]

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 
 from .._base import Array, InputError, suggestion
 from .._fitting.batched import background_error
-from .._inference.session import Session
+from .._inference import profiles
+from .._inference.infer import Inference
 from .._jobs.run.job import Outcome
-from .._workspaces.fits import session_of
+from .._workspaces.fits import inference_of
 from .._workspaces.workspace import WorkspaceLike
 from .style import BLUE, PALETTE, RED, Titled, canvas, legend_above, literal, stamp, styled
 from .words import method_label
@@ -177,12 +178,12 @@ def spectrum(result: Outcome, method: str = "continuous", channel: str | None = 
 
 @styled
 def draw_prediction(
-    session: Session, prediction: Any, axes_of: Mapping[str, tuple[Array, str]]
+    inference: Inference, prediction: Any, axes_of: Mapping[str, tuple[Array, str]]
 ) -> dict[str, Figure]:
-    config, figures = session.model.config, {}
-    for c, region in enumerate(session.spec.in_order):
+    config, figures = inference.likelihood.model.config, {}
+    for c, region in enumerate(inference.spec.in_order):
         name, weighting = region.name, region.weighting
-        y = np.array(session.data[config.channel_slices[name]])
+        y = inference.likelihood.data.y[config.channel_slices[name]]
         q = (y if region.q is None else region.q).clip(0)
         own = weighting.edges if weighting else None
         title = weighting.label if weighting else None
@@ -226,5 +227,5 @@ def data_mc(workspace: WorkspaceLike, *, postfit: bool = False) -> dict[str, Fig
 
     Use it in place of `cabinetry.visualize.data_mc`, whose error bars are sqrt(y).
     """
-    session = session_of(workspace)
-    return draw_prediction(session, session.prediction(session.fit() if postfit else None), {})
+    with inference_of(workspace) as inference:
+        return draw_prediction(inference, profiles.prediction(inference, postfit=postfit), {})

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .._checks.weights import Correlations
+from .._diagnostics import Adjustment
 from .._inference.regime import TOYS
 from .._inference.results import FittedPeak
 from .._jobs.run.job import Outcome
 from .._results.about import About
 from .._results.bias import BiasResults
-from .._results.run import Findings, Gain, Measured, RunResults, WeightSummary, Yield
+from .._results.run import Findings, Gain, Measured, MethodResult, RunResults, WeightSummary, Yield
 from .._results.search import Curves, Excess, SearchResults
 from .._results.toys import ToyResults
 from .._toys.controlled import PUBLISHED
@@ -159,6 +160,23 @@ def of_bias(results: BiasResults) -> Table:
     ]
     caption = f"The mean pull at mu = 0 and 1, ± {results.n**-0.5:.2f}, of each fit"
     return Table(caption, ["toys of", "sideband p", *next(iter(results.pulls.values()))], rows)
+
+
+def adjustments(methods: Mapping[str, MethodResult | Curves]) -> Table:
+    """Each change to the configured model once, with the methods that it was made for."""
+    made_for: dict[Adjustment, list[str]] = {}
+    for name, result in methods.items():
+        for adjustment in result.adjustments:
+            made_for.setdefault(adjustment, []).append(method_label(name))
+    rows: list[list[Cell]] = [
+        [
+            adjustment.name,
+            "all" if len(names) == len(methods) else ", ".join(names),
+            f"{adjustment.summary}.",
+        ]
+        for adjustment, names in made_for.items()
+    ]
+    return Table("Adjustments", ["switch", "methods", "change"], rows)
 
 
 def gains(findings: Findings) -> Table:

@@ -101,7 +101,7 @@ def calibration(findings: Findings) -> list[str]:
         f"Calibrated by toys, the {kind} {findings.main} Z of {tail.asymptotic:.2f} is "
         f"{tail.significance:.3f} ± {tail.significance_error:.3f}."
         for kind, measured in (("expected", result.expected), ("observed", result.observed))
-        if measured and (tail := measured.calibrated) and 0 < tail.p_value < 1
+        if measured and (tail := measured.calibrated)
     ]
 
 
@@ -111,7 +111,9 @@ def notes(findings: Findings) -> list[str]:
     about_weight += (
         [f"The envelope's best function is {findings.envelope.best}."] if findings.envelope else []
     )
-    return [*about_weight, *calibration(findings), verdict(findings), *failures]
+    names = dict.fromkeys(a.name for m in findings.methods.values() for a in m.adjustments)
+    adjusted = [f"Adjustments to the model: {', '.join(names)}."] if names else []
+    return [*about_weight, *adjusted, *calibration(findings), verdict(findings), *failures]
 
 
 def warnings(messages: Sequence[str]) -> list[str]:

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection
-
 from .._jobs.run.job import Outcome
+from .._model.roles import Role
+from .._model.spec import Modifier, Sample
 
-# A parameter's name less its channel, and what it is. The first match counts.
-_PARAMETERS = (
-    (r"kappa_S", "Mean signal weight"),
-    (r"signal_template_noise", "Signal simulation's noise"),
-    (r"signal_template_mode(\d)", r"Signal simulation's noise, mode \1"),
-    (r"spurious_signal", "Spurious signal"),
-    (r"peak_(mass|width)", r"Peak \1"),
-    (r"peak_(mass|width)_(.+)", r"\2 \1"),
-    (r"background_norm", "Background yield"),
-    (r"background_shape(\d+)", r"Background shape \1"),
-    (r"(.+)_(?:norm|normalisation)", r"\1 yield"),
-    (r"(.+)_noise", r"\1 simulation's noise"),
-)
-_REGION = re.compile(r"(.+)_(?:continuous|unweighted|class_(\d+))")
+# What each role is called. {sample} is its sample's name, and {number} counts within that sample.
+_LABELS = {
+    Role.MEAN_WEIGHT: "Mean signal weight",
+    Role.TEMPLATE_NOISE: "Signal simulation's noise {number}",
+    Role.SPURIOUS_SIGNAL: "Spurious signal",
+    Role.PEAK_MASS: "{sample} mass",
+    Role.PEAK_WIDTH: "{sample} width",
+    Role.BACKGROUND_NORM: "Background yield",
+    Role.BACKGROUND_SHAPE: "Background shape {number}",
+    Role.COMPONENT_NORM: "{sample} yield",
+    Role.COMPONENT_NOISE: "{sample} simulation's noise",
+}
 
 
 def method_label(name: str) -> str:
@@ -34,23 +31,39 @@ def figure_name(goal: str) -> str:
     return "expected Z" if goal == "discovery" else "precision on N_S"
 
 
-def _parameter_label(name: str, channels: Collection[str], systematics: Collection[str]) -> str:
-    """A user's own `systematics` keep their names."""
-    if name in systematics:
-        return name
-    region = _REGION.fullmatch(name)
-    stem, where = (region[1], [f"class {region[2]}"] if region[2] else []) if region else (name, [])
-    for channel in sorted(filter(None, channels), key=len, reverse=True):
-        if stem.endswith(f"_{channel}"):
-            stem, where = stem.removesuffix(f"_{channel}"), [channel, *where]
-            break
-    matches = ((re.fullmatch(pattern, stem), plain) for pattern, plain in _PARAMETERS)
-    plain = next((m.expand(plain) for m, plain in matches if m and stem not in systematics), stem)
-    return ", ".join([plain, *where])
+def _label(modifier: Modifier, sample: Sample, poi: str) -> str:
+    if modifier.role not in _LABELS:
+        return modifier.name
+    names = list(dict.fromkeys(m.name for m in sample.with_role(modifier.role)))
+    lone = len(names) == 1 and modifier.role == Role.TEMPLATE_NOISE
+    number = "" if lone else names.index(modifier.name) + 1
+    whose = "Peak" if sample.has(poi) else sample.name
+    return _LABELS[modifier.role].format(sample=whose, number=number).rstrip()
 
 
 def parameter_labels(outcome: Outcome) -> dict[str, str]:
-    """Of each ranked parameter."""
-    channels = outcome.setup.channels
-    own = {entry.name for config in channels.values() for entry in config.systematics}
-    return {n: _parameter_label(n, channels, own) for n in outcome.results.findings.ranking}
+    """Name each parameter of the main method by its role, and by where it alone acts.
+
+    The user's own systematics keep their names.
+    """
+    main, configs = outcome.results.findings.main, outcome.setup.channels.values()
+    spec = outcome.specs[main]
+    systematics = {entry.name for config in configs for entry in config.systematics}
+    places = {
+        region: (view.name, f"class {k}" if len(view.spectra[main]) > 1 else "")
+        for view in outcome.views
+        for k, region in enumerate(view.spectra[main], start=1)
+    }
+    labels, acts_in = {}, dict[str, set[tuple[str, str]]]()
+    for region in spec.regions:
+        for sample in region.samples:
+            for modifier in sample.modifiers:
+                labels[modifier.name] = _label(modifier, sample, spec.measurement.poi)
+                acts_in.setdefault(modifier.name, set()).add(places[region.name])
+    for name, where in acts_in.items():
+        channels, classes = map(set, zip(*where, strict=True))
+        alone = [*channels, *(classes if len(classes) == 1 else ())] if len(channels) == 1 else []
+        labels[name] = (
+            name if name in systematics else ", ".join(filter(None, [labels[name], *alone]))
+        )
+    return labels

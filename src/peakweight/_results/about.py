@@ -44,6 +44,8 @@ class About:
     synthetic: bool
     blind: bool
     seed: int
+    engine: str
+    calculator: str
     versions: dict[str, str]
     config: Json
     files: list[Origin]
@@ -54,8 +56,17 @@ class About:
         versions = {name: importlib.metadata.version(name) for name in _PACKAGES.split()}
         versions["python"] = platform.python_version()
         origins, look = _origins(files, setup.folder), _look(setup)
+        inference = setup.shared.engine, setup.shared.calculator
         return cls(
-            setup.title, setup.synthetic, blind, setup.seed, versions, setup.written, origins, look
+            setup.title,
+            setup.synthetic,
+            blind,
+            setup.seed,
+            *inference,
+            versions,
+            setup.written,
+            origins,
+            look,
         )
 
 

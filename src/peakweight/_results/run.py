@@ -7,8 +7,9 @@ from typing import ClassVar
 
 from .._base import Array
 from .._checks.verdict import Check, Checked
+from .._diagnostics import Adjustment
+from .._inference.figures import Calibrated
 from .._inference.results import FittedPeak, Impact
-from .._toys.tails import Calibrated
 from .about import About
 from .codec import INLINE, OPTIONAL
 
@@ -48,7 +49,7 @@ class Measured:
     """One method's fit of Asimov or of observed data.
 
     The interval is the 68% profile one, given where the error is not parabolic. Each `_method` is
-    `asymptotic` or `toys`.
+    `asymptotic` or `toys`, and the `engine` is the one that did the fits.
     """
 
     n_signal: float
@@ -62,6 +63,7 @@ class Measured:
     n_signal_interval: tuple[float, float] | None
     significance_method: str
     limit_method: str
+    engine: str
     luminosity_factor: float | None = None
     luminosity_factor_to_cut: float | None = None
     calibrated: Calibrated | None = None
@@ -76,12 +78,14 @@ class Measured:
 class MethodResult:
     """`observed` is None while blind. Each channel has its own `thresholds` in the score.
 
-    A fit that failed is None too, and `failure` says why.
+    A fit that failed is None too, and `failure` says why. `adjustments` lists each change that
+    peakweight made to the configured model.
     """
 
     expected: Measured | None
     observed: Measured | None
     thresholds: Array | None
+    adjustments: list[Adjustment]
     failure: str | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
     def of(self, *, observed: bool) -> Measured | None:

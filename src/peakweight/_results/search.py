@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from .._base import Array
 from .._checks.verdict import Check, Checked
+from .._diagnostics import Adjustment
 from .about import About
 from .codec import INLINE, OPTIONAL
 
@@ -32,7 +33,10 @@ class Excess:
 
 @dataclasses.dataclass(frozen=True)
 class Curves:
-    """One method's scan. All but the expected curves are None while blind."""
+    """One method's scan. All but the expected curves are None while blind.
+
+    `adjustments` has each kind of change to the model that was made at any mass.
+    """
 
     expected_significance: Curve
     expected_limit: list[Array | None]
@@ -45,6 +49,7 @@ class Curves:
     cls: Curve | None = None
     significance_method: list[str | None] | None = None
     best: Excess | None = None
+    adjustments: list[Adjustment] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(frozen=True)

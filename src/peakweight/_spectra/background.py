@@ -7,7 +7,8 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from .._base import Array, InputError, warn
+from .._base import Array, InputError
+from .._diagnostics import ALL_ON, Diagnostics, Switches, adjusted, joined
 from .families import MAX_ORDER, Curve, Smooth, deviance, fit_curve, fit_log_linear, rising_orders
 from .grouping import groups_of
 from .moments import Spectrum
@@ -43,6 +44,15 @@ class Background:
         mean, variance = np.sum([(self.mean, self.variance), *self.others], axis=0)
         return Background(mean, variance, self.curve, self.profiled)
 
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return joined(fit.curve.diagnostics for fit in (self, *self.alternatives))
+
+    def reporting(self, diagnostics: Diagnostics) -> Background:
+        """With these diagnostics added to those of its fit."""
+        curve = dataclasses.replace(self.curve, diagnostics=self.curve.diagnostics + diagnostics)
+        return dataclasses.replace(self, curve=curve)
+
 
 def sideband_bins(edges: Array, window: tuple[float, float] | None) -> Array:
     """Which bins lie wholly outside the window."""
@@ -52,22 +62,35 @@ def sideband_bins(edges: Array, window: tuple[float, float] | None) -> Array:
     return (edges[1:] <= window[0] + slack) | (edges[:-1] >= window[1] - slack)
 
 
-def fit_counts(model: Smooth, edges: Array, counts: Array, use: Array, name: str) -> Curve:
-    """Fit the function, at a lower order if too few sideband bins hold events."""
-    filled = int(np.count_nonzero(counts[use] > 0))
+def fit_counts(
+    model: Smooth, edges: Array, counts: Array, use: Array, name: str, switches: Switches = ALL_ON
+) -> Curve:
+    """Fit the function to the bins in `use`, at a lower order if too few of them hold events."""
     if not use.any():
         raise InputError(f"{name}: the window leaves no sidebands to fit a background to")
     if counts[use].sum() < 1e-6:
-        warn(f"{name}: the sidebands are empty, so the background is taken to be flat")
+        if not switches.empty_sideband_filling:
+            raise InputError(
+                f"{name}: the sidebands are empty, and adjustments.empty_sideband_filling is off"
+            )
         widths = np.diff(edges)
-        return fit_curve(model, 0, edges, _EVENTS_IF_NONE * widths / widths[use].sum(), use)
-    most = max(filled - 2, 0)
-    most = (most + 1) // 2 if model.family == "expsum" else most  # two parameters to a term
+        curve = fit_curve(model, 0, edges, _EVENTS_IF_NONE * widths / widths[use].sum(), use)
+        summary = f"{name}: the sidebands are empty, so the background is taken to be flat"
+        return dataclasses.replace(curve, diagnostics=adjusted("empty_sideband_filling", summary))
+    filled = int(np.count_nonzero(counts[use] > 0))
+    highest = max(filled - 2, 0)
+    if model.family == "expsum":  # which has two parameters to a term
+        highest = (highest + 1) // 2
     if model.order == "auto":
-        return rising_orders(model, min(most, MAX_ORDER), edges, counts, use)[-1]
-    if model.order > most:
-        warn(f"{name}: only {filled} sideband bins hold events; background order lowered to {most}")
-    return fit_curve(model, min(model.order, most), edges, counts, use)
+        return rising_orders(model, min(highest, MAX_ORDER), edges, counts, use)[-1]
+    if model.order <= highest or not switches.order_lowering:
+        return fit_curve(model, model.order, edges, counts, use)
+    summary = (
+        f"{name}: only {filled} sideband bins hold events, so the background's order is lowered "
+        f"from {model.order} to {highest}"
+    )
+    curve = fit_curve(model, highest, edges, counts, use)
+    return dataclasses.replace(curve, diagnostics=adjusted("order_lowering", summary))
 
 
 def _variance_ratio(edges: Array, y: Array, q: Array, use: Array) -> Array:
@@ -98,13 +121,19 @@ def _variance_ratio(edges: Array, y: Array, q: Array, use: Array) -> Array:
 
 
 def fit_background(
-    model: Smooth, edges: Array, y: Array, q: Array, use: Array, name: str
+    model: Smooth,
+    edges: Array,
+    y: Array,
+    q: Array,
+    use: Array,
+    name: str,
+    switches: Switches = ALL_ON,
 ) -> Background:
     """Fit the mean to y, and the variance as the mean times a smooth trend in q/y."""
     ratio = _variance_ratio(edges, y, q, use)
     # One scale for all bins: dividing by the trend would change the function being fitted.
     unit = float(ratio[use].mean()) if use.any() else 1.0
-    curve = fit_counts(model, edges, y / unit, use, name)
+    curve = fit_counts(model, edges, y / unit, use, name, switches)
     mean = curve.values * unit
     merge = groups_of((mean / ratio)[use], _FOR_DEVIANCE)
     misfit = deviance(merge @ (y / ratio)[use], merge @ (mean / ratio)[use])
@@ -117,22 +146,18 @@ def scaled(whole: Background, mean: float, square: float) -> Background:
     return dataclasses.replace(whole, mean=mean * whole.mean, variance=square * whole.mean)
 
 
-def borrowing(own: Background, whole: Background, counts: Array, use: Array) -> Background:
-    """A part of the `whole`, with its shape unless the part's `own` fits the counts far better.
+def borrowing(category: Background, whole: Background, counts: Array, use: Array) -> Background:
+    """Give a `category` the shape of all events, unless its own fits its `counts` far better.
 
     A shape from a dozen events is mostly noise, which on average raises the expected significance.
     This only sets the Asimov data and a fit's start: the shape floats all the same.
     """
     mean = whole.mean * counts[use].sum() / whole.mean[use].sum()
-    gain = deviance(counts[use], mean[use]) - deviance(counts[use], own.mean[use])
-    if (
-        own.others
-        or own.alternatives
-        or not mean.any()
-        or special.chdtrc(max(len(own.curve.tangent), 1), max(gain, 0)) < _OWN_SHAPE
-    ):
-        return own
+    gain = deviance(counts[use], mean[use]) - deviance(counts[use], category.mean[use])
+    p_value = special.chdtrc(max(len(category.curve.tangent), 1), max(gain, 0))
+    if category.others or category.alternatives or not mean.any() or p_value < _OWN_SHAPE:
+        return category
     curve = dataclasses.replace(
-        whole.curve, values=mean, deviance=own.curve.deviance, dof=own.curve.dof
+        whole.curve, values=mean, deviance=category.curve.deviance, dof=category.curve.dof
     )
-    return Background(mean, mean, curve, own.profiled)
+    return Background(mean, mean, curve, category.profiled)

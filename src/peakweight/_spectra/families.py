@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, optimize, special, stats
 
 from .._base import Array, InputError, suggestion
+from .._diagnostics import NOTHING, Diagnostics
 
 FAMILIES = ("exppoly", "bernstein", "powerlaw", "laurent", "expsum", "dijet")
 ENVELOPE, NONE = "envelope", "none"
@@ -70,6 +71,7 @@ class Curve:
     tangent: Array
     deviance: float
     dof: int
+    diagnostics: Diagnostics = NOTHING
 
     @property
     def link(self) -> str:

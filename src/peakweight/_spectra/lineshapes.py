@@ -17,6 +17,8 @@ from .peaks import peak_of, shape_parameters
 LINESHAPES = ("gaussian", "double_gaussian", "dscb", "voigtian")
 # In bins. A narrower peak has no shape to fit, and is more often a mistake of units.
 NARROWEST = 0.1
+# A simulated background is a peak if it is this much narrower than the range.
+_NARROW = 1 / 15
 # The cosine between two shapes, above which a fit cannot share their events out.
 _ALIKE = 0.995
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -180,6 +182,11 @@ def require_distinct(shapes: Mapping[str, Array]) -> None:
 
 def bins_under(mass: float, width: float, edges: Array) -> Array:
     return np.asarray((edges[1:] > mass - 3.5 * width) & (edges[:-1] < mass + 3.5 * width))
+
+
+def bins_taken_up(centre: float, width: float, edges: Array) -> Array:
+    """The bins under a simulated background of this width if it is a peak, and else none."""
+    return bins_under(centre, width, edges) & bool(width < _NARROW * np.ptp(edges))
 
 
 def peak_like(edges: Array, values: Array) -> Peak:

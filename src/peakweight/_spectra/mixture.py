@@ -7,13 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import Array, collect_warnings, warn
+from .._base import Array
+from .._diagnostics import ALL_ON, Switches
 from .background import Background, fit_background
 from .families import ENVELOPE, FAMILIES, NONE, Curve, Smooth, deviance, rising_orders, unsuited
 from .grouping import groups_of
 from .moments import Spectrum
 
 _ROUNDS = 8
+# A component that the sidebands do not show keeps this share of its start, to grow back from.
+_LEAST_SCALE = 1e-3
 # A free component is sized by the sidebands if they hold this share of it.
 _SEEN = 0.3
 # CMS's rule: orders up to an F-test's p of 0.1, of which those stay that fit with p > 0.01.
@@ -52,6 +55,7 @@ def fit_mixture(
     parts: Sequence[Spectrum],
     free: Sequence[bool],
     name: str,
+    switches: Switches = ALL_ON,
 ) -> Background:
     """By expectation maximisation: each bin's events are shared out in the ratio of the last fit.
 
@@ -59,7 +63,7 @@ def fit_mixture(
     """
     edges, use, (y, q) = bins.edges, bins.use, data
     if not parts:
-        return fit_background(model, edges, y, q, bins.clean, name)
+        return fit_background(model, edges, y, q, bins.clean, name, switches)
     shapes: Array = np.array(parts)  # (part, moment, bin)
     scales, floats = np.ones(len(parts)), np.array(free) & [is_seen(p.y, use) for p in parts]
     if model.family == NONE:
@@ -69,25 +73,21 @@ def fit_mixture(
         )
     else:
         rest = (np.array(data) - shapes[~floats].sum(axis=0)).clip(0.1 * np.array(data))
-        with collect_warnings():
-            fitted = fit_background(model, edges, rest[0], rest[1], bins.clean, name)
-    for turn in range(_ROUNDS):
+        fitted = fit_background(model, edges, rest[0], rest[1], bins.clean, name, switches)
+    for _ in range(_ROUNDS):
         for _ in range(30):
             seen = (y / (fitted.mean + scales @ shapes[:, 0]))[use]
             wanted = (
                 scales * (shapes[:, 0, use] @ seen) / shapes[:, 0, use].sum(axis=1).clip(1e-300)
             )
-            scales = np.where(floats, wanted.clip(1e-6), 1.0)
+            scales = np.where(floats, wanted.clip(_LEAST_SCALE), 1.0)
         if model.family != NONE:
             own = np.array([fitted.mean, fitted.variance])
             share = own / (own + np.tensordot(scales, shapes, 1))
             # Under a peak the second moment is the peak's, so the function keeps its own ratio.
             mine = y * share[0]
             squares = np.where(bins.clean, q * share[1], mine * own[1] / own[0])
-            with collect_warnings() as messages:
-                fitted = fit_background(model, edges, mine, squares, use, name)
-            for message in messages * (turn == _ROUNDS - 1):
-                warn(message)
+            fitted = fit_background(model, edges, mine, squares, use, name, switches)
     others = tuple(Spectrum(*(scale * shape)) for scale, shape in zip(scales, shapes, strict=True))
     parameters = (
         len(fitted.curve.tangent)
@@ -124,8 +124,7 @@ def functions_of(model: Smooth, bins: Bins, counts: Array) -> list[Smooth]:
                 # These two start as an exponential and as a power law.
                 if curve.order > 1 or family not in ("expsum", "dijet"):
                     function = dataclasses.replace(own, order=curve.order)
-                    with collect_warnings():
-                        p = fit_background(function, edges, counts, counts, use, "").curve.p_value
+                    p = fit_background(function, edges, counts, counts, use, "").curve.p_value
                     tried[function] = curve.deviance + len(curve.tangent), p
     ranked = sorted(tried, key=lambda function: tried[function][0])
     good = [function for function in ranked if tried[function][1] > FITS]

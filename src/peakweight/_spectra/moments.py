@@ -13,12 +13,14 @@ import uproot
 
 from .._base import Array, InputError
 from .._files import PathLike, atomic
+from .weight_distribution import GRID, count_on_grid
 
 MAX_BINS = 2000
 # With fewer effective simulated events than this in a bin, its t2 / t1 is mostly noise.
 _FOR_OWN_SCALE = 200
 _PARTS = ("count", "first", "second", "cross")
-_VERSION = "peakweight-moments 1"
+# Version 2 adds the distribution of the weights.
+_VERSIONS = ("peakweight-moments 1", "peakweight-moments 2")
 
 
 def checked_edges(edges: npt.ArrayLike) -> Array:
@@ -88,7 +90,12 @@ class Moments:
     `count` holds sum(g), `first` sum(g w), `second` sum(g w^2) and `cross` sum(g^2 w). For data,
     g = 1 and `first` is the weighted spectrum y with variances q. For simulation the variances of
     `first`, sum(g^2 w^2), are its statistical error and are not the second moment.
+
+    `fill` also keeps the distribution of w in each bin, which a significance from toys needs.
     """
+
+    # The sum of g as (bin, point of the grid of weights), or None where that is not known.
+    _weights: Array | None = None
 
     def __init__(self, edges: npt.ArrayLike) -> None:
         self.edges = checked_edges(edges)
@@ -115,6 +122,10 @@ class Moments:
         if bad := np.count_nonzero(w < 0):
             raise InputError(f"weight: {bad} values are negative; only event_weight may be")
         m, w, g = (column[m < self.edges[-1]] for column in (m, w, g))
+        if (before := weight_counts(self)) is not None:
+            bins = np.searchsorted(self.edges, m, "right") - 1
+            inside = bins >= 0
+            self._weights = before + count_on_grid(w[inside], g[inside], bins[inside], len(before))
         self.count.fill(m, weight=g)
         self.first.fill(m, weight=g * w)
         self.second.fill(m, weight=g * w * w)
@@ -153,6 +164,9 @@ class Moments:
             getattr(total, part).view()[...] = (
                 getattr(self, part).view() + getattr(other, part).view()
             )
+        if self._weights is not None or other._weights is not None:
+            left, right = weight_counts(self), weight_counts(other)
+            total._weights = None if left is None or right is None else left + right
         return total
 
     def __radd__(self, other: int) -> Moments:
@@ -162,9 +176,11 @@ class Moments:
         return f"Moments({len(self.edges) - 1} bins, {self.count.values().sum():.6g} events)"
 
     def save(self, path: PathLike) -> None:
-        """Write a ROOT file of TH1D, which `hadd` can merge."""
+        """Write a ROOT file of histograms, which `hadd` can merge."""
         with atomic(path) as scratch, uproot.recreate(scratch) as file:
-            file["format"] = _VERSION
+            file["format"] = _VERSIONS[0] if self._weights is None else _VERSIONS[1]
+            if self._weights is not None:
+                file["weights"] = self._weights, self.edges, np.arange(len(GRID) + 1.0)
             for part in _PARTS:
                 file[part] = getattr(self, part)
 
@@ -174,14 +190,25 @@ class Moments:
             with uproot.open({str(path): None}) as file:
                 version = str(file["format"])
                 parts = {part: file[part] for part in _PARTS}
+                weights = file["weights"].values() if version == _VERSIONS[1] else None
         except (OSError, KeyError, ValueError, uproot.DeserializationError) as error:
             raise InputError(f"{path}: not a readable Moments file: {error}") from None
-        if version != _VERSION:
+        if version not in _VERSIONS:
             raise InputError(f"{path}: format '{version}' is unknown; upgrade peakweight")
         made = cls(parts["count"].axis().edges())
         for part, stored in parts.items():
             setattr(made, part, as_hist(made.edges, stored.values(), stored.variances()))
+        if weights is not None and weights.shape != (len(made.edges) - 1, len(GRID)):
+            raise InputError(f"{path}: its histogram 'weights' has the wrong bins")
+        made._weights = weights
         return made
+
+
+def weight_counts(moments: Moments) -> Array | None:
+    """The sum of g as (bin, point of GRID), or None if some events came without their weights."""
+    if moments._weights is None and not moments.count.values().any():
+        return np.zeros((len(moments.edges) - 1, len(GRID)))
+    return moments._weights
 
 
 def by_region(edges: Array, cell: Array, regions: int, w: Array, g: Array) -> list[Moments]:

@@ -17,7 +17,6 @@ from .families import fit_log_linear
 from .moments import Moments, Templates
 from .peaks import fitted_shape, peak_of
 
-NOISE, MODE = "signal_template_noise", "signal_template_mode"
 _TOLERATED_SHARE = 0.005
 # The chi-squared that a template's noise adds to the expected data.
 _TOLD_BY_THE_DATA = 0.5
@@ -118,29 +117,26 @@ def _modes(templates: Sequence[Templates], edges: Array) -> Array:
 
 def noise_variations(
     templates: Sequence[Templates], variances: Sequence[Array], edges: Array, events: float
-) -> dict[str, list[Templates]]:
+) -> list[list[Templates]]:
     """A small simulation's noise as parameters, each with its templates at one standard deviation.
 
-    One direction is enough while the data cannot tell the shape. Once they can, they would pin
-    that one down and be misled by the rest, so the peak's main modes get parameters too.
+    The first is `noise_direction`, which is enough while the data cannot tell the peak's shape.
+    Once they can, they would pin that one down and be misled by the rest, so the peak's position,
+    width, skew and tails follow.
     """
     pairs = zip(templates, variances, strict=True)
     if events**2 * sum(np.sum(t.variance / v) for t, v in pairs) < _TOLD_BY_THE_DATA:
-        return {NOISE: noise_direction(templates, variances)}
+        return [noise_direction(templates, variances)]
     modes = _modes(templates, edges)
-    found = {NOISE: noise_direction(templates, variances, modes)}
-    noise, total = (
-        np.sum([t.variance for t in templates], axis=0),
-        sum(t.t1.sum() for t in templates),
-    )
-    for k, mode in enumerate(modes[1:], start=1):
+    variations = [noise_direction(templates, variances, modes)]
+    noise = np.sum([t.variance for t in templates], axis=0)
+    total = sum(t.t1.sum() for t in templates)
+    for mode in modes[1:]:
         factor = (1 + mode * np.sqrt(mode**2 @ noise) / total).clip(0.1, 1.9)
         factors = (factor * t.t1.sum() / max(factor @ t.t1, 1e-300) for t in templates)
-        found[f"{MODE}{k}"] = [
-            Templates(t.t1 * f, t.t2 * f, t.variance)
-            for t, f in zip(templates, factors, strict=True)
-        ]
-    return found
+        pairs = zip(templates, factors, strict=True)
+        variations.append([Templates(t.t1 * f, t.t2 * f, t.variance) for t, f in pairs])
+    return variations
 
 
 def noise_direction(

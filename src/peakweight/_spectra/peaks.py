@@ -7,7 +7,8 @@ import functools
 import numpy as np
 from scipy import optimize, special
 
-from .._base import Array, InputError, suggestion, warn
+from .._base import Array, InputError, suggestion
+from .._diagnostics import NOTHING, Diagnostics, cautioned
 from .moments import Templates
 
 SHAPES = ("template", "dscb", "double_gaussian")
@@ -94,12 +95,20 @@ def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:
     kappa = templates.t1.sum()
     if shape == "template" or kappa <= 0:
         return templates
-    # With few events the tails' parameters are free to wander, so the fit is judged by its bias.
-    fitted, target = fitted_shape(edges, templates.t1, shape), templates.t1 / kappa
-    recovered = fitted @ target / (fitted @ fitted)
-    noise = np.sqrt(fitted**2 @ templates.variance) / kappa / (fitted @ fitted)
-    if abs(recovered - 1) > 0.01 + 2 * noise:
-        warn(
-            f"the {shape} shape fits the signal poorly: it biases the yield by {recovered - 1:.1%}"
-        )
+    fitted = fitted_shape(edges, templates.t1, shape)
     return Templates(kappa * fitted, templates.t2.sum() * fitted, templates.variance)
+
+
+def shape_misfit(templates: Templates, edges: Array, shape: str) -> Diagnostics:
+    """Warn if fitting the template with `smoothed` of itself biases the yield beyond its noise.
+
+    With few events the tails' parameters are free to wander, so only that bias is judged.
+    """
+    fitted = smoothed(templates, edges, shape).t1
+    if fitted is templates.t1:
+        return NOTHING
+    bias = fitted @ templates.t1 / (fitted @ fitted) - 1
+    noise = np.sqrt(fitted**2 @ templates.variance) / (fitted @ fitted)
+    if abs(bias) <= 0.01 + 2 * noise:
+        return NOTHING
+    return cautioned(f"the {shape} shape fits the signal poorly: it biases the yield by {bias:.1%}")

@@ -1,1 +1,1 @@
-"""Pseudo-experiments drawn from the events' own law, never from the likelihood."""
+"""Pseudo-experiments drawn from the events' own distributions, never from the likelihood."""

@@ -9,9 +9,10 @@ from scipy import stats
 
 from .._base import Array
 from .._model import assemble
-from .._model.spec import SHIFTED_POISSON, Spec
+from .._model.spec import SHIFTED_POISSON, Spec, Weighting
 from .._spectra.background import Smooth, fit_background
 from .._spectra.moments import Templates
+from .._spectra.weight_distribution import EventWeights, WeightDistribution, count_on_grid
 from .generators import EVENTS_AT_ONCE, Draw
 from .population import Population
 
@@ -97,14 +98,14 @@ class Controlled:
             assemble.signal_sample(signal, self.signal),
             assemble.smooth_sample("background", "controlled", fitted),
         ]
-        scale = signal.scale(1.0)
-        return assemble.assemble(
-            [
-                assemble.asimov_region(
-                    "controlled", self.edges, samples, scale, likelihood, "mass [GeV]"
-                )
-            ]
+        weights = None
+        if weighted:
+            background, simulated = (count_on_grid(r, share)[0] for share in (p, p * r))
+            weights = EventWeights(*map(WeightDistribution.of_counts, (background, simulated)))
+        weighting = Weighting(
+            likelihood, signal.scale(1.0), self.edges, "mass [GeV]", weights=weights
         )
+        return assemble.assemble([assemble.asimov_region("controlled", samples, weighting)])
 
     def __call__(self, rng: np.random.Generator, toys: int) -> Draw:
         """The explicit generator: every event's mass and variables are drawn."""

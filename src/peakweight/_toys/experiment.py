@@ -9,7 +9,7 @@ import numpy as np
 from .._anchoring.anchor import as_given
 from .._base import Array
 from .._fitting.batched import Fitter, expectation
-from .._fitting.envelope import EnvelopeFitter
+from .._fitting.envelope import EnvelopeFitter, fitters_of
 from .._model.floating import parameters_of
 from .._model.kernel import Kernel
 from .._model.spec import Spec
@@ -66,8 +66,11 @@ class _Analysis:
     def __init__(self, readout: Readout, mu: float) -> None:
         self._readout, spec, kernel = readout, readout.spec, readout.kernel
         names, typical = parameters_of(spec.signals[0]).values(), expectation(kernel, mu)[0]
-        self._fitter = EnvelopeFitter(spec, mu)
-        self._given = EnvelopeFitter(as_given(spec), mu) if names else None
+        self._fitter = EnvelopeFitter(fitters_of(spec), typical, mu)
+        self._given = None
+        if names:
+            given = as_given(spec)
+            self._given = EnvelopeFitter(fitters_of(given), expectation(Kernel(given), mu)[0], mu)
         self._peak = [Fitter(kernel.about(name), typical) for name in names]
 
     def __call__(self, draw: Draw, measured: dict[str, Array]) -> list[Array]:

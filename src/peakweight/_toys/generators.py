@@ -42,6 +42,7 @@ class Fast:
         fourth = np.empty_like(rates)
         fourth[:, order] = np.cumsum((rates * w**4)[:, order], axis=1)
         light = fourth <= _KURTOSIS * population.moment(2)[:, None] ** 2
+        light |= (np.count_nonzero(rates, axis=1) == 1)[:, None]  # counts are summed exactly
         if marks is not None:
             light &= ~marks.any(axis=0)
         member = population.cell == np.arange(population.cells)[:, None]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, Json, progress, warn
+from .._base import Array, InputError, Json, progress
 from .._config import schema
 from .._events.table import Events, fold_of
 from .calibration import Calibration, calibrate
@@ -123,17 +123,10 @@ def _too_few(background: Events, signal: Events, folds: list[Array], count: int)
     return None
 
 
-def can_learn(background: Events, signal: Events, settings: schema.Weight, seed: int) -> bool:
-    """Warns if not."""
-    if settings.folds == 1 and settings.reference == "sidebands":
-        warn(
-            "cross-fitting is off (weight.folds: 1). Overtraining lowers the weights of the "
-            "sideband events that it saw, and that fakes a peak in the window"
-        )
+def shortage(background: Events, signal: Events, settings: schema.Weight, seed: int) -> str | None:
+    """Say which sample is too small to learn a ratio from, if either is."""
     folds = [fold_of(events.key, settings.folds, seed) for events in (background, signal)]
-    if (problem := _too_few(background, signal, folds, settings.folds)) is not None:
-        warn(f"weight: {problem} to learn from, so every event gets the weight 1")
-    return problem is None
+    return _too_few(background, signal, folds, settings.folds)
 
 
 def named_models(

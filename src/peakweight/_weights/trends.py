@@ -146,7 +146,7 @@ def _is_tame(values: Array, scores: Array) -> bool:
     return bool(values[-1] - values[0] < 12 * (high - low))
 
 
-def _fit_column(whole: _Sample, *, decorrelate: bool) -> Column | None:
+def _fit_column(whole: _Sample, *, decorrelate: bool, drop_copies: bool) -> Column | None:
     """None for a copy of the mass."""
     values, scores, atoms = _knots(whole.x, whole.g)
     if len(values) < 2:
@@ -159,7 +159,7 @@ def _fit_column(whole: _Sample, *, decorrelate: bool) -> Column | None:
     sample = _Sample(whole.x[moves], whole.v[moves], whole.g[moves])
     total = np.interp(sample.x, column.values, column.scores).var()
     column, spread = sample.with_trends(column)
-    if len(column.mean) > 1 and spread**2 < (1 - _COPY_OF_MASS) * total:
+    if drop_copies and len(column.mean) > 1 and spread**2 < (1 - _COPY_OF_MASS) * total:
         return None
     if atoms or sample.events < _FEWEST_TO_RESHAPE:
         return column
@@ -174,9 +174,15 @@ def _fit_column(whole: _Sample, *, decorrelate: bool) -> Column | None:
 
 
 def fit_flattening(
-    background: Events, span: tuple[float, float], peak: float, *, decorrelate: bool, labels: int
+    background: Events,
+    span: tuple[float, float],
+    peak: float,
+    *,
+    decorrelate: bool,
+    labels: int,
+    drop_copies: bool,
 ) -> tuple[Flattening, list[int]]:
-    """The flattening, and which inputs it leaves out as copies of the mass.
+    """The flattening, and with `drop_copies` the inputs that it leaves out as copies of the mass.
 
     Without `decorrelate` it takes the normal scores alone. The last inputs may be `labels`, each of
     whose values is a region, and must stay apart from the others.
@@ -184,7 +190,10 @@ def fit_flattening(
     frame, kept = Flattening(span, float(np.clip(peak, *span)), []), background[background.g > 0]
     kept = kept[np.argsort(kept.mass, kind="stable")]
     v, g, numbers = frame.axis(kept.mass), np.array(kept.g), len(kept.x) - labels
-    columns = [_fit_column(_Sample(x, v, g), decorrelate=decorrelate) for x in kept.x[:numbers]]
+    columns = [
+        _fit_column(_Sample(x, v, g), decorrelate=decorrelate, drop_copies=drop_copies)
+        for x in kept.x[:numbers]
+    ]
     for values in map(np.unique, kept.x[numbers:]):
         if len(values) > MAX_REGIONS:
             raise InputError(

@@ -1,4 +1,4 @@
-"""The backgrounds of a workspace that is built from histograms."""
+"""The backgrounds that `build_workspace` is given, checked and made ready for the builder."""
 
 from __future__ import annotations
 
@@ -8,33 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, Json, warn
-from .._model import assemble
+from .._base import Array, InputError, Json
+from .._builder.components import component_of
+from .._builder.inputs import ComponentInput, SignalInput
+from .._builder.sidebands import Sidebands
+from .._builder.signal import total_events
+from .._diagnostics import NOTHING, Diagnostics, Switches, cautioned
 from .._model.codec import read_modifier
-from .._model.spec import Modifier, NormFactor, PyhfOnly, Sample
+from .._model.spec import Modifier
 from .._spectra.background import Background, sideband_bins
 from .._spectra.categorised import Patterns
 from .._spectra.families import NONE, Smooth
-from .._spectra.lineshapes import (
-    Peak,
-    bins_under,
-    extent,
-    require_distinct,
-    require_visible,
-    shares,
-)
-from .._spectra.mixture import Bins, fit_mixture, functions_of, with_alternatives
-from .._spectra.moments import (
-    Moments,
-    Spectrum,
-    Templates,
-    require_same_edges,
-)
-from .._spectra.noise import without_gaps
+from .._spectra.lineshapes import Peak, bins_taken_up, bins_under, extent, require_visible
+from .._spectra.mixture import Bins
+from .._spectra.moments import Moments, require_same_edges
+from .._spectra.peaks import peak_of
 from .validate import require_sound_modifiers
 
-# A template's own noise gets per-bin parameters once it is this share of a bin's variance.
-_NOISE_WORTH_MODELLING = 0.01
 # A function whose sidebands have a lower goodness of fit than this is reported.
 _MISFIT = 0.001
 
@@ -68,108 +58,83 @@ def checked_modifiers(given: Sequence[Json], name: str, edges: Array) -> list[Mo
     return list(map(read_modifier, given))
 
 
-def _simulated_sample(
-    name: str, channel: str, given: Simulated, edges: Array, data: Spectrum, signal: Array
-) -> Sample:
-    moments = checked_moments(given.moments, name, edges)
-    template, gaps = without_gaps(Templates.of(moments))
-    events = float(moments.count.values().sum() if given.events is None else given.events)
-    if gaps.all():
-        raise InputError(f"{name}: no bin of it has a positive sum of weights")
-    peak = signal > 0.05 * signal.max()
-    # The filled bins matter once their guess is a tenth of the data's error under the peak.
-    if (events * template.t1[gaps & peak].sum()) ** 2 > 0.01 * data.q[peak].sum() / peak.sum():
-        warn(
-            f"{name}: {np.sum(gaps & peak)} bins under the peak are empty or negative, and get one "
-            "simulated event with its error. Simulate more, or use wider bins"
-        )
-    mean, variance, noise = (
-        events * template.t1,
-        events * template.t2,
-        events**2 * template.variance,
-    )
-    modifiers = checked_modifiers(given.modifiers, name, edges)
-    if (noise > _NOISE_WORTH_MODELLING * variance).any():
-        modifiers.append(PyhfOnly(f"staterror_{channel}", "staterror", np.sqrt(noise)))
-    return Sample(name, mean, variance, tuple(modifiers), 1.0, events)
+@dataclasses.dataclass(frozen=True)
+class NamedBackgrounds:
+    """At most one `function`, with its sample's name, and any number of the other two kinds."""
 
+    function_name: str
+    function: Smooth
+    simulated: dict[str, Simulated]
+    peaks: dict[str, Peak]
 
-def _function_and_peaks(
-    key: str,
-    function: Smooth,
-    peaks: Mapping[str, Peak],
-    bins: Bins,
-    data: Spectrum,
-    signal: Templates,
-) -> Background:
-    """Fitted to the sidebands. A peak starts as large as the `signal`, and with its t2 / t1."""
-    shapes = [shares(peak, bins.edges) for peak in peaks.values()]
-    parts = [Spectrum(signal.t1.sum() * own, signal.t2.sum() * own) for own in shapes]
-    unit = data.q[bins.clean].sum() / max(data.y[bins.clean].sum(), 1e-300) or 1.0
-    functions = functions_of(function, bins, data.y / unit)
-    fits = [fit_mixture(own, bins, data, parts, [True] * len(parts), key) for own in functions]
-    return with_alternatives(fits, functions)
-
-
-def background_samples(
-    named: Mapping[str, Smooth | Simulated | Peak],
-    channel: str,
-    edges: Array,
-    data: Spectrum,
-    window: tuple[float, float] | None,
-    signal: Templates,
-) -> list[Sample]:
-    """The function and the peaks, fitted to what the templates leave, and the templates."""
-    functions = {key: value for key, value in named.items() if isinstance(value, Smooth)}
-    templates = {key: value for key, value in named.items() if isinstance(value, Simulated)}
-    peaks = {key: value for key, value in named.items() if isinstance(value, Peak)}
-    if len(functions) > 1 or not 0 < len(named) == len(functions) + len(templates) + len(peaks):
-        raise InputError("background: give Simulated templates, Peaks and at most one Smooth()")
-    for key, peak in peaks.items():
-        require_visible(peak, edges, f"background '{key}'")
-    require_distinct(
-        {"the signal": signal.t1} | {f"'{k}'": shares(p, edges) for k, p in peaks.items()}
-    )
-    samples = [
-        _simulated_sample(key, channel, t, edges, data, signal.t1) for key, t in templates.items()
-    ]
-    key, function = next(iter(functions.items()), ("background", Smooth(NONE)))
-    if function.family == NONE and not peaks:
-        if not samples:
+    @classmethod
+    def of(cls, given: Any) -> NamedBackgrounds:
+        named = given if isinstance(given, Mapping) else {"background": given or Smooth()}
+        functions = {key: value for key, value in named.items() if isinstance(value, Smooth)}
+        simulated = {key: value for key, value in named.items() if isinstance(value, Simulated)}
+        peaks = {key: value for key, value in named.items() if isinstance(value, Peak)}
+        if len(functions) > 1 or not 0 < len(named) == len(functions) + len(simulated) + len(peaks):
+            raise InputError("background: give Simulated templates, Peaks and at most one Smooth()")
+        name, function = next(iter(functions.items()), ("background", Smooth(NONE)))
+        if function.family == NONE and not (simulated or peaks):
             raise InputError("background: family 'none' needs a template or a peak beside it")
-        return samples
-    if function.family != NONE and (
-        window is None or not edges[0] <= window[0] < window[1] <= edges[-1]
-    ):
-        raise InputError("window: a background function needs one, inside the bin edges")
-    y, q = data.y - sum(s.mean for s in samples), data.q - sum(s.variance for s in samples)
-    use = sideband_bins(edges, window)
-    if (short := use & ((y < 0) | (q < 0))).any() and function.family != NONE:
-        warn(f"the simulated backgrounds exceed the data in {short.sum()} sideband bins")
-    taken = [bins_under(p.mass, extent(p), edges) for p in peaks.values()]
-    bins = Bins(edges, use, use & ~np.any(taken, axis=0))
-    fitted = _function_and_peaks(key, function, peaks, bins, Spectrum(y.clip(0), q.clip(0)), signal)
-    others = []
-    for (name, peak), own in zip(peaks.items(), fitted.others, strict=True):
-        size = max(1.0, signal.t1.sum() * 1e-3 / own.y.sum())
-        sample = Sample(
-            name, size * own.y, size * own.q, (NormFactor(f"{name}_norm_{channel}"),), 1.0
-        )
-        others.append(
-            assemble.with_lineshape(sample, edges, peak, 1.0, (f"_{name}", f"_{name}_{channel}"))
-        )
-    if function.family == NONE:
-        return samples + others
-    # The templates' events add scatter that the function's own fit does not know of.
-    share = (
-        fitted.variance[use].sum() / sum((s.variance for s in samples), fitted.variance)[use].sum()
-    )
-    curve = dataclasses.replace(fitted.curve, deviance=share * fitted.curve.deviance)
-    if curve.p_value < _MISFIT:
-        warn(
-            f"{key}: {curve.family} of order {curve.order} is a poor fit to the sidebands "
-            f"(p = {curve.p_value:.1g}), which can fake a peak. Raise the order, choose "
-            "another family, or narrow the range"
-        )
-    smooth = assemble.smooth_sample(key, channel, fitted, index=f"{key}_function_{channel}")
-    return [smooth, *samples, *others]
+        return cls(name, function, simulated, peaks)
+
+    def components(
+        self,
+        moments: Mapping[str, Sequence[Moments]],
+        signal: SignalInput,
+        edges: Array,
+        switches: Switches,
+    ) -> list[ComponentInput]:
+        """`moments` are each simulation's, by region. A peak starts as large as the signal."""
+        components = []
+        for name, given in self.simulated.items():
+            if not any((region.first.values() > 0).any() for region in moments[name]):
+                raise InputError(f"{name}: no bin of it has a positive sum of weights")
+            events = total_events(moments[name]) if given.events is None else float(given.events)
+            if not 0 < events < np.inf:
+                raise InputError(f"{name}: needs a number of events above zero")
+            component = component_of(name, events, moments[name], edges, None, switches)
+            modifiers = checked_modifiers(given.modifiers, name, edges)
+            components.append(
+                dataclasses.replace(component, modifiers=modifiers, noise_per_bin=True)
+            )
+        for name, peak in self.peaks.items():
+            require_visible(peak, edges, f"background '{name}'")
+            component = component_of(name, signal.events, signal.moments, edges, peak, switches)
+            components.append(dataclasses.replace(component, known=False))
+        return components
+
+    def bins(
+        self,
+        moments: Mapping[str, Sequence[Moments]],
+        edges: Array,
+        window: tuple[float, float] | None,
+    ) -> Bins:
+        inside = window is not None and edges[0] <= window[0] < window[1] <= edges[-1]
+        if self.function.family != NONE and not inside:
+            raise InputError("window: a background function needs one, inside the bin edges")
+        taken = [bins_under(peak.mass, extent(peak), edges) for peak in self.peaks.values()]
+        for regions in moments.values():
+            counts = np.sum([region.count.values() for region in regions], axis=0)
+            taken.append(bins_taken_up(*peak_of(edges, counts), edges))
+        use = sideband_bins(edges, window)
+        return Bins(edges, use, use & ~np.any(taken, axis=0))
+
+    def misfits(self, sidebands: Sidebands, fits: Sequence[Background]) -> Diagnostics:
+        """Warn where the function cannot describe what the simulations leave of the sidebands."""
+        diagnostics = NOTHING
+        for region, fit in enumerate(fits if self.function.family != NONE else ()):
+            known = sum(c.expected(region).y for c in sidebands.components if c.known)
+            if count := np.sum(sidebands.bins.use & (sidebands.spectra[region].y < known)):
+                diagnostics += cautioned(
+                    f"the simulated backgrounds exceed the data in {count} sideband bins"
+                )
+            if (curve := fit.curve).p_value < _MISFIT:
+                diagnostics += cautioned(
+                    f"{self.function_name}: {curve.family} of order {curve.order} is a poor fit to "
+                    f"the sidebands (p = {curve.p_value:.1g}), which can fake a peak. Raise the "
+                    "order, choose another family, or narrow the range"
+                )
+        return diagnostics

@@ -2,25 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import numpy.typing as npt
 
-from .._base import FitError, InputError, warn
-from .._fitting.batched import Estimates, Fitter, expectation
+from .._base import InputError, warn
+from .._fitting.batched import Estimates
+from .._fitting.envelope import EnvelopeFitter
+from .._inference.cabinetry_calls import require_starts_inside_bounds
+from .._inference.infer import Inference, infer
 from .._inference.results import Fit, Limit, Significance
-from .._inference.session import Session
-from .._model.kernel import Kernel
-from .._model.terms import NotBatchable
-from .inference import limit_of, significance_of
+from .._model.pdf import measurements_in, model_of
 from .workspace import WorkspaceLike, spec_of
 
 
-def session_of(workspace: WorkspaceLike, *, asimov: bool = False) -> Session:
-    """An ordinary workspace is left to cabinetry, so that it gives what stock tools give."""
+@contextlib.contextmanager
+def inference_of(
+    workspace: WorkspaceLike,
+    *,
+    asimov: bool = False,
+    engine: str | None = None,
+    calculator: str = "auto",
+) -> Iterator[Inference]:
+    """Check a user's workspace, and after the block warn of what its results had to report."""
     spec = spec_of(workspace)
-    return Session(spec, asimov=asimov, quick=spec.is_native)
+    require_starts_inside_bounds(model_of(spec))
+    inference = infer(spec, engine=engine, calculator=calculator, asimov=asimov)
+    yield inference
+    inference.diagnostics.show()
 
 
 def fit(
@@ -29,52 +40,79 @@ def fit(
     asimov: bool = False,
     minos: Sequence[str] = (),
     goodness_of_fit: bool = False,
+    engine: str | None = None,
+    calculator: str = "auto",
 ) -> Fit:
-    """`cabinetry.fit.fit` on a native or ordinary workspace, with the yield in events too."""
-    return session_of(workspace, asimov=asimov).fit(minos=minos, goodness_of_fit=goodness_of_fit)
+    """Fit a native or an ordinary workspace, and give the signal as mu and in events.
+
+    Args:
+        workspace: a `Workspace`, its JSON as a dict, or its file.
+        asimov: fit the nominal model's expectation in place of the data.
+        minos: the parameters whose profile-likelihood errors are wanted.
+        goodness_of_fit: give the p-value against the saturated model.
+        engine: `native`, or `cabinetry` for results from `cabinetry.fit`. By default a native
+            workspace gets the first, and an ordinary one the second unless it needs toys.
+        calculator: `auto`, `asymptotic` or `toys`. A fit draws no toys, so here it only says
+            whether an ordinary workspace with few events is left to cabinetry.
+
+    Raises:
+        InputError: the workspace or an argument is not sound.
+        FitError: the fit did not converge.
+    """
+    with inference_of(workspace, asimov=asimov, engine=engine, calculator=calculator) as inference:
+        return inference.fit(minos=minos, goodness_of_fit=goodness_of_fit)
 
 
-def significance(workspace: WorkspaceLike, *, asimov: bool = False) -> Significance:
-    """What `cabinetry.fit.significance` gives, or with few events a Z calibrated by toys."""
-    return significance_of(session_of(workspace, asimov=asimov))
+def significance(
+    workspace: WorkspaceLike,
+    *,
+    asimov: bool = False,
+    engine: str | None = None,
+    calculator: str = "auto",
+) -> Significance:
+    """Give the observed and the expected local significance of the signal.
+
+    With the calculator `auto`, toys lower the observed one where few events or heavy weights make
+    the asymptotic formula too high. The expected one is that of Asimov data. The arguments and the
+    errors are those of `fit`.
+    """
+    with inference_of(workspace, asimov=asimov, engine=engine, calculator=calculator) as inference:
+        return inference.significance()
 
 
 def limit(
-    workspace: WorkspaceLike, *, asimov: bool = False, confidence_level: float = 0.95
+    workspace: WorkspaceLike,
+    *,
+    asimov: bool = False,
+    confidence_level: float = 0.95,
+    engine: str | None = None,
+    calculator: str = "auto",
 ) -> Limit:
-    """What `cabinetry.fit.limit` gives, or with few events CLs from toys; in events too."""
-    return limit_of(session_of(workspace, asimov=asimov), confidence_level=confidence_level)
+    """Give the observed and expected CLs upper limits at `confidence_level`, on mu and in events.
+
+    With the calculator `auto`, they come from toys where events are few. The other arguments and
+    the errors are those of `fit`.
+    """
+    with inference_of(workspace, asimov=asimov, engine=engine, calculator=calculator) as inference:
+        return inference.limit(confidence_level)
 
 
 def fit_many(workspace: WorkspaceLike, datasets: npt.ArrayLike) -> Estimates:
     """The free and the mu = 0 fit of each row of `datasets`, laid out as pyhf's data.
 
     A row holds the bins, then the auxiliary data. The result has arrays `mu`, `error` and the
-    signed significance `z`, with NaN for a failed fit. mu is not bounded.
+    signed asymptotic significance `z`, with NaN for a failed fit. mu is not bounded, and an
+    envelope is profiled.
     """
-    session = session_of(workspace)
-    config, rows = session.model.config, np.asarray(datasets, dtype=float)
-    if rows.ndim != 2 or rows.shape[1] != len(session.data) or config.poi_index is None:
-        raise InputError(f"datasets: need rows of {len(session.data)} numbers, and a POI")
-    try:
-        kernel = Kernel(session.spec)
-    except NotBatchable as reason:
-        warn(f"{reason} cannot be batched, so pyhf fits each dataset in turn, within mu's bounds")
-        found = Estimates(*np.array([_one(session, row) for row in rows]).reshape(-1, 3).T)
-    else:
-        aux = np.zeros((len(kernel.names), len(rows)))
-        aux[[kernel.names.index(n) for n in config.auxdata_order]] = rows[:, config.nmaindata :].T
-        fitter = Fitter(kernel, expectation(kernel, 1.0)[0])
-        found = fitter(rows[:, : config.nmaindata].T, aux)
-    if failed := np.count_nonzero(np.isnan(found.mu)):
+    with inference_of(workspace) as inference:
+        likelihood, rows = inference.likelihood, np.asarray(datasets, dtype=float)
+    size, kernel = len(likelihood.pyhf_data), likelihood.kernel
+    if rows.ndim != 2 or rows.shape[1] != size or not likelihood.has_poi:
+        raise InputError(f"datasets: need rows of {size} numbers, and a POI")
+    y, auxdata = np.split(rows.T, [len(likelihood.data.y)])
+    aux = measurements_in(likelihood.model, kernel, auxdata)
+    measured = {kernel.names[k]: aux[k] for k in np.flatnonzero(kernel.constrained)}
+    estimates = EnvelopeFitter(likelihood.fitters, likelihood.asimov(1.0).y)(y, measured)
+    if failed := np.count_nonzero(np.isnan(estimates.mu)):
         warn(f"{failed} of {len(rows)} fits failed; their results are NaN")
-    return found
-
-
-def _one(session: Session, row: npt.NDArray[np.float64]) -> tuple[float, float, float]:
-    session.observe(row.tolist())
-    try:
-        found = session.fit()
-        return found.mu, found.mu_error, session.signed_significance()
-    except FitError:
-        return np.nan, np.nan, np.nan
+    return estimates

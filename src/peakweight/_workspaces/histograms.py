@@ -2,122 +2,38 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._anchoring.anchor import anchored
-from .._base import Array, InputError, Json, warn
-from .._model import assemble
+from .._base import Array, InputError, Json
+from .._builder.inputs import ChannelInput, SignalInput, Variation
+from .._builder.regions import build_regions
+from .._builder.sidebands import Sidebands
+from .._builder.signal import total_events
+from .._diagnostics import Switches
+from .._model.assemble import assemble, observing
 from .._model.codec import write_spec
-from .._model.pdf import warn_of_negative_bins
-from .._model.spec import KAPPA, SHIFTED_POISSON
+from .._model.pdf import negative_counts
+from .._model.spec import SHIFTED_POISSON
 from .._spectra.categorised import Categorised, Patterns, is_categorised
 from .._spectra.families import Smooth
-from .._spectra.lineshapes import (
-    Peak,
-    analytic,
-    require_visible,
-    shares,
-    stretches,
-)
-from .._spectra.moments import (
-    Moments,
-    Spectrum,
-    Templates,
-    as_hist,
-    kappa_shifts,
-    read_histogram,
-)
-from .._spectra.noise import Smoother, is_noisy, noise_variations
-from .._spectra.peaks import smoothed
-from .backgrounds import Simulated, background_samples, checked_modifiers, checked_moments
+from .._spectra.lineshapes import Peak, require_distinct, require_visible, shares
+from .._spectra.moments import Moments
+from .backgrounds import NamedBackgrounds, Simulated, checked_modifiers
+from .given_histograms import GivenHistograms, moments_of_formula
 from .workspace import Workspace
 
 
-def _spectrum(data: Any, signal: Any) -> tuple[Array, Array, Array]:
-    edges, y, q = read_histogram(data.first if isinstance(data, Moments) else data, "data")
-    template = Templates.of(checked_moments(signal, "signal", edges))
-    if q is None or (np.array_equal(y, q) and not np.allclose(template.t1, template.t2)):
-        raise InputError(
-            "data: weighted data need their sum of squared weights, and the signal's weight. "
-            "Fill with storage=Weight() in hist, or call Sumw2() in ROOT"
-        )
-    if (y < 0).any() or ((y > 0) & (q == 0)).any():
-        raise InputError("data: a bin is negative, or has content but no sum of squared weights")
-    return edges, y, q
-
-
-def _of_formula(data: Any, peak: Peak, expected_yield: float | None) -> Moments:
-    """The moments of a peak whose events all have the weight 1."""
-    edges, y, q = read_histogram(data.first if isinstance(data, Moments) else data, "data")
-    if expected_yield is None or (q is not None and not np.allclose(y, q)):
-        raise InputError(
-            "signal: a Peak alone needs expected_yield and unweighted data. For weighted data, "
-            "give the signal's Moments, and the Peak as `peak`"
-        )
-    require_visible(peak, edges, "signal")
-    moments = Moments(edges)
-    moments.count = moments.first = moments.second = as_hist(edges, shares(peak, edges), 0.0)
-    return moments
-
-
-def _of_categories(
-    given: Categorised,
-    signal: Any,
-    *,
-    data_sets: Patterns,
-    background: Any,
-    expected_yield: float | None,
-    name: str,
-    variations: Any,
-    **options: Any,
-) -> Workspace:
-    """With an axis of classes, each is a channel."""
-    if isinstance(signal, Moments | Peak) or variations:
-        raise InputError(
-            "signal: with categorised histograms, name its data sets and give no variations"
-        )
-    observed, simulated = given.matching(data_sets, "data_sets"), given.matching(signal, "signal")
-    if both := set(observed) & set(simulated):
-        raise InputError(f"signal: the data set '{min(both)}' is among data_sets too")
-    named = (
-        background if isinstance(background, Mapping) else {"background": background or Smooth()}
-    )
-    options["vary_rate"] = True
-    classes, found = sorted(given.labels("class")), []
-
-    def part_of(sets: Sequence[str], part: Any, events: float | None) -> float | None:
-        counts = {own: given.summed("count", sets, own).values().sum() for own in classes}
-        return events and events * counts[part] / sum(counts.values())
-
-    for number, part in enumerate(classes, start=1):
-        backgrounds = dict(named)
-        for key, own in named.items():
-            if isinstance(own, Simulated) and not isinstance(own.moments, Moments):
-                sets = given.matching(own.moments, key)
-                if varied := given.variations(sets, part):
-                    warn(
-                        f"{key}: its variations ({', '.join(varied)}) are not used. "
-                        "Give them as its modifiers"
-                    )
-                backgrounds[key] = Simulated(
-                    given.moments(sets, part), part_of(sets, part, own.events), own.modifiers
-                )
-        found.append(
-            build_workspace(
-                given.summed("first", observed, part),
-                given.moments(simulated, part),
-                expected_yield=part_of(simulated, part, expected_yield),
-                background=backgrounds,
-                name=f"{name}_class_{number}" if classes[1:] else name,
-                variations=given.variations(simulated, part),
-                **options,
-            )
-        )
-    return functools.reduce(Workspace.combine, found)
+def _require_distinct(signal: SignalInput, peaks: Mapping[str, Peak], edges: Array) -> None:
+    shape = np.sum([region.first.values() for region in signal.moments], axis=0)
+    if signal.peak:
+        require_visible(signal.peak, edges, "peak")
+        shape = shares(signal.peak, edges)
+    others = {f"'{name}'": shares(peak, edges) for name, peak in peaks.items()}
+    require_distinct({"the signal": shape} | others)
 
 
 def build_workspace(
@@ -138,6 +54,7 @@ def build_workspace(
     peak: Peak | None = None,
     data_sets: Patterns = "data*",
     vary_rate: bool = False,
+    adjustments: Mapping[str, bool] | None = None,
 ) -> Workspace:
     """A native workspace with one weighted channel.
 
@@ -163,59 +80,63 @@ def build_workspace(
         data_sets: of categorised histograms, those that are the data.
         vary_rate: whether a variation changes the signal's events too, and not only its mean
             weight and shape. Those of categorised histograms always do.
+        adjustments: switches off an adjustment by its name, as {"template_smoothing": False}.
+            The workspace's `adjustments` lists those that were made.
     """
+    backgrounds, switches = NamedBackgrounds.of(background), Switches.of(adjustments)
     if is_categorised(data):
-        options = {key: value for key, value in locals().items() if key not in ("data", "signal")}
-        return _of_categories(Categorised(data), signal, **options)
-    if not isinstance(signal, Peak):
-        signal = checked_moments(signal, "signal", getattr(signal, "edges", np.zeros(0)))
-    if isinstance(signal, Peak):
-        peak = signal
-        signal = _of_formula(data, peak, expected_yield)
-    edges, y, q = _spectrum(data, signal)
-    events = float(signal.count.values().sum() if expected_yield is None else expected_yield)
+        if isinstance(signal, Moments | Peak) or variations:
+            raise InputError(
+                "signal: with categorised histograms, name its data sets and give no variations"
+            )
+        given = GivenHistograms.of_categorised(
+            Categorised(data), data_sets, signal, backgrounds.simulated
+        )
+        vary_rate = True
+    else:
+        if isinstance(signal, Peak):
+            peak, signal = signal, moments_of_formula(data, signal, expected_yield)
+        given = GivenHistograms.of_one_spectrum(
+            data, signal, variations or {}, backgrounds.simulated
+        )
+    edges, spectra = given.edges, given.spectra()
+    events = total_events(given.signal) if expected_yield is None else float(expected_yield)
     if not 0 < events < np.inf or not 0 <= kappa_uncertainty <= 1:
         raise InputError("need expected_yield above 0, and kappa_uncertainty from 0 to 1")
-
-    raw = Templates.of(signal)
-    if not raw.t1.sum() > 0:
-        raise InputError("signal: its weighted sum in the fit range must be above zero")
-    named = (
-        background if isinstance(background, Mapping) else {"background": background or Smooth()}
+    signal_input = SignalInput(
+        events,
+        given.signal,
+        peak,
+        signal_shape,
+        kappa_uncertainty=kappa_uncertainty,
+        systematics=[
+            Variation(source, sides, changes_events=vary_rate)
+            for source, sides in given.variations.items()
+        ],
+        modifiers=checked_modifiers(signal_modifiers, "signal", edges),
     )
-    if peak:
-        require_visible(peak, edges, "peak")
-        (stretch,) = stretches([signal])
-        raw = analytic(raw, shares(peak, edges, stretch))
-    expected = Templates(events * raw.t1, events * raw.t2, raw.variance)
-    backgrounds = background_samples(named, name, edges, Spectrum(y, q), window, expected)
-    variance = sum(sample.variance for sample in backgrounds) + events * raw.t2.clip(0) + 1e-300
-    smoother = Smoother.of([raw], [signal], np.ones(1)) if is_noisy([raw], [variance]) else None
+    components = backgrounds.components(given.simulated, signal_input, edges, switches)
+    _require_distinct(signal_input, backgrounds.peaks, edges)
 
-    def templates(moments: Moments, source: str) -> Templates:
-        total = signal.count.values().sum() if vary_rate else None
-        found = Templates.of(checked_moments(moments, source, edges), total)
-        if peak:
-            return analytic(found, raw.t1 / raw.t1.sum())
-        return smoothed(smoother([found], [moments])[0] if smoother else found, edges, signal_shape)
-
-    nominal, modifiers = (
-        templates(signal, "signal"),
-        checked_modifiers(signal_modifiers, "signal", edges),
+    names = [f"{name}_class_{k}" for k in range(1, len(spectra) + 1)] if spectra[1:] else [name]
+    bins = backgrounds.bins(given.simulated, edges, window)
+    labels = names if spectra[1:] else [backgrounds.function_name]
+    sidebands = Sidebands(bins, labels, spectra, components, switches)
+    fits = sidebands.fit(sidebands.functions_of(backgrounds.function))
+    channel = ChannelInput(
+        name,
+        names,
+        edges,
+        label,
+        likelihood,
+        function=backgrounds.function_name,
+        weights=given.event_weights(bins.clean),
+        switches=switches,
+        diagnostics=backgrounds.misfits(sidebands, fits),
     )
-    for source, (up, down) in (variations or {}).items():
-        lower = None if down is None else templates(down, source)
-        modifiers += assemble.variation(source, nominal, templates(up, source), lower, events)
-    if smoother:
-        for source, (moved,) in noise_variations([nominal], [variance], edges, events).items():
-            modifiers += assemble.variation(f"{source}_{name}", nominal, moved, None, events)
-    kappa = assemble.lognormal(KAPPA, kappa_shifts([signal], np.ones(1), kappa_uncertainty)[0])
-    samples = [assemble.signal_sample(nominal, events, 1.0, kappa + modifiers), *backgrounds]
-    if peak and peak.floating:
-        samples[0] = assemble.with_lineshape(samples[0], edges, peak, stretch, ("", f"_{name}"))
-    region = assemble.asimov_region(name, edges, samples, nominal.scale(1.0), likelihood, label)
-    spec = assemble.assemble([assemble.observing(region, Spectrum(y, q)) if unblind else region])
+    regions = build_regions(channel, signal_input, fits, components)
+    spec = assemble(map(observing, regions, spectra) if unblind else regions)
     Workspace(write_spec(spec))  # names and modifiers are the user's, so check before any fit
     spec = anchored(spec)
-    warn_of_negative_bins(spec)
+    (spec.diagnostics + negative_counts(spec)).show()
     return Workspace(write_spec(spec))

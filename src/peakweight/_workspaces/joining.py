@@ -2,65 +2,79 @@
 
 from __future__ import annotations
 
-import re
+import dataclasses
+from collections.abc import Mapping
 
-from .._anchoring.anchor import anchored, is_anchored
-from .._base import FitError, InputError, Json, warn
-from .._model.codec import read_spec, write_spec
-from .._model.terms import NotBatchable
-from .._spectra.noise import MODE, NOISE
-
-# The names that peakweight gives to what belongs to one channel. They end in its name at the time.
-_OWN = re.compile(r"(.+?_(?:norm|shape\d+)|staterror|signal_template_(?:noise|mode\d))_.+")
+from .._anchoring.anchor import anchored
+from .._anchoring.iteration import is_anchored
+from .._base import FitError, InputError, Json
+from .._diagnostics import NOTHING, Diagnostics, cautioned
+from .._model.spec import Modifier, Sample, Spec
 
 
-def _own_parameters(stored: Json) -> list[tuple[str, Json]]:
-    """Each such modifier, with the name that it would get in its channel today."""
-    exported = read_spec(stored).is_exported
-    return [
-        (f"{match[1]}_{channel['name']}", modifier)
-        for channel in stored["channels"]
-        for sample in channel["samples"]
-        for modifier in sample["modifiers"]
-        if (match := _OWN.fullmatch(modifier["name"]))
-        and (
-            exported
-            or ("weighted" in channel and match[1].startswith(("staterror", NOISE, MODE)))
-            or _is_function(sample)
+def _renamed(spec: Spec, parameters: Mapping[str, Modifier], indices: Mapping[str, str]) -> Spec:
+    """`parameters` has a modifier with the new name for each old one, and `indices` new indices."""
+
+    def of_modifier(old: Modifier) -> Modifier:
+        new = parameters.get(old.name, old)
+        return dataclasses.replace(old, name=new.name, named_for=new.named_for)
+
+    def of_sample(sample: Sample) -> Sample:
+        envelope = sample.envelope
+        if envelope and envelope.index in indices:
+            envelope = dataclasses.replace(envelope, index=indices[envelope.index])
+        modifiers = tuple(map(of_modifier, sample.modifiers))
+        return dataclasses.replace(sample, modifiers=modifiers, envelope=envelope)
+
+    measurements = (
+        dataclasses.replace(
+            measurement,
+            settings=tuple(
+                dataclasses.replace(s, name=parameters[s.name].name) if s.name in parameters else s
+                for s in measurement.settings
+            ),
         )
-    ]
-
-
-def _is_function(sample: Json) -> bool:
-    return any(
-        m["type"] == "second_moment" and "function" in m["data"] for m in sample["modifiers"]
+        for measurement in spec.measurements
     )
+    return Spec(spec.with_each_sample(of_sample).regions, tuple(measurements))
 
 
-def keep_backgrounds_apart(left: Json, right: Json) -> None:
-    """Rename, in place, the parameters that two renamed channels would share by accident."""
-    sides = [_own_parameters(stored) for stored in (left, right)]
-    clashing = set.intersection(*({modifier["name"] for _, modifier in own} for own in sides))
-    for stored, own in zip((left, right), sides, strict=True):
-        names = {m["name"]: new for new, m in own if m["name"] in clashing}
-        settings = [s for entry in stored["measurements"] for s in entry["config"]["parameters"]]
-        for item in (*(modifier for _, modifier in own), *settings):
-            item["name"] = names.get(item["name"], item["name"])
+def kept_apart(left: Spec, right: Spec) -> list[Spec]:
+    """Rename what the two would share only because their channels once had the same name.
+
+    That is each parameter that belongs to one spectrum alone, and each envelope's choice. They get
+    the names that they would have had in channels built under today's names.
+    """
+    local = [{m.name for m in spec.modifiers if m.named_for} for spec in (left, right)]
+    choices = [{s.envelope.index for s in spec.samples if s.envelope} for spec in (left, right)]
+    renamed = []
+    for spec in (left, right):
+        parameters, indices = dict[str, Modifier](), dict[str, str]()
+        for region in spec.regions:
+            for sample in region.samples:
+                for m in sample.modifiers:
+                    if m.named_for and m.name in local[0] & local[1]:
+                        name = m.name.removesuffix(m.named_for) + region.name
+                        new = dataclasses.replace(m, name=name, named_for=region.name)
+                        parameters.setdefault(m.name, new)
+                if sample.envelope and (index := sample.envelope.index) in choices[0] & choices[1]:
+                    indices.setdefault(index, f"{index}_{region.name}")
+        renamed.append(_renamed(spec, parameters, indices) if parameters or indices else spec)
+    return renamed
 
 
-def reanchored(stored: Json) -> Json:
-    """Anchored at its own best fit, where the other channels have moved a weighted background."""
-    spec = read_spec(stored)
+def reanchored(spec: Spec) -> tuple[Spec, Diagnostics]:
+    """Anchor a combination at its own best fit, if the other channels have moved a background."""
     if not spec.is_native or spec.is_blind or not spec.signals:
-        return stored
+        return spec, NOTHING
     try:
-        return stored if is_anchored(spec) else write_spec(anchored(spec))
-    except (FitError, NotBatchable) as reason:
-        warn(
+        moved = spec if is_anchored(spec) else anchored(spec)
+    except FitError as reason:
+        return spec, cautioned(
             f"the combination keeps each channel's own anchor ({reason}). If its fit moves a "
             "weighted background, build that channel again with the fitted rate"
         )
-        return stored
+    return moved, moved.diagnostics.beyond(spec.diagnostics)
 
 
 def merge_settings(into: list[Json], more: list[Json]) -> None:

@@ -16,11 +16,11 @@ from .._model.spec import (
     EVENTS_PARAMETER,
     SHIFT_SAMPLE,
     SYNTHETIC_PARAMETER,
+    Lumi,
     Measurement,
     Modifier,
     NormFactor,
     NormSys,
-    PyhfOnly,
     Region,
     Sample,
     Setting,
@@ -52,15 +52,12 @@ def _curvature(sample: Sample, basis: Array, signal: Array) -> Array:
     return np.outer(theta / (norm * theta @ theta), (theta @ basis) ** 2 / 2)
 
 
-def _is_overall(modifier: Modifier) -> bool:
-    lumi = isinstance(modifier, PyhfOnly) and modifier.kind == "lumi"
-    return lumi or isinstance(modifier, NormFactor | NormSys)
-
-
 def _shape_samples(sample: Sample, scale: Array, signal: Array) -> list[Sample]:
     """Each shape parameter as samples with a free normfactor: the derivative at the anchor."""
     shapes, norm = sample.of_type(Shape), sample.of_type(NormFactor)[:1]
-    others = [m for m in sample.modifiers if _is_overall(m) and m not in norm]
+    others = [
+        m for m in sample.modifiers if isinstance(m, NormFactor | NormSys | Lumi) and m not in norm
+    ]
     basis = np.array([shape.basis for shape in shapes])
     curved = norm and shapes and all(shape.link == "log" for shape in shapes)
     bends = _curvature(sample, basis, signal) if curved else 0 * basis
@@ -70,7 +67,11 @@ def _shape_samples(sample: Sample, scale: Array, signal: Array) -> list[Sample]:
             if kind == "shape" or bend.any():
                 name, modifiers = (
                     f"{sample.name}_{kind}_{k}",
-                    [*first, *others, NormFactor(shape.name)],
+                    [
+                        *first,
+                        *others,
+                        NormFactor(shape.name, role=shape.role, named_for=shape.named_for),
+                    ],
                 )
                 samples.append(_scaled(name, sample.mean, modifiers, factor / scale))
     return samples

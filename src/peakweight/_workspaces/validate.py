@@ -36,7 +36,13 @@ def _stock_part(spec: Json) -> Json:
         channel.pop("weighted", None)
         for sample in channel["samples"]:
             for modifier in sample["modifiers"]:
-                if modifier["type"] in _OURS:
+                if VERSION_KEY in spec:
+                    for key in ("role", "named_for"):
+                        modifier.pop(key, None)
+                if modifier["type"] == "normsys" and VERSION_KEY in spec:
+                    for key in ("hi_events", "lo_events"):
+                        modifier["data"].pop(key, None)
+                elif modifier["type"] in _OURS:
                     # A stand-in keeps the list's indices, and so the paths in messages.
                     modifier.update(type="normfactor", data=None)
                 elif modifier["type"] == "histosys":
@@ -73,7 +79,7 @@ def _require_length(owner: Any, bins: int, path: str) -> None:
     """Every list in `owner`, or `owner` itself, has one entry per bin."""
     if isinstance(owner, dict):
         for key, item in owner.items():
-            _require_length(item, bins + (key == "edges"), f"{path}.{key}")
+            _require_length(item, bins, f"{path}.{key}")
     elif isinstance(owner, list) and len(owner) != bins:
         raise _fail(path, f"has {len(owner)} entries where the channel needs {bins}")
 
@@ -99,7 +105,13 @@ def _check_moment(moment: Json, channel: Json, path: str) -> None:
 
 def _check_channel(channel: Json, path: str) -> None:
     bins, weighted = _bins_in(channel), "weighted" in channel
-    _require_length(channel.get("weighted"), bins, f"{path}.weighted")
+    for key in ("scale", "edges"):
+        values = channel.get("weighted", {}).get(key)
+        _require_length(values, bins + (key == "edges"), f"{path}.weighted.{key}")
+    for key, distribution in channel.get("weighted", {}).get("weights", {}).items():
+        here, values = f"{path}.weighted.weights.{key}", distribution["values"]
+        if len(values) != len(distribution["shares"]) or not max(values) > 0:
+            raise _fail(here, "needs a share for each of its values, and a value above zero")
     _require_unique(channel["samples"], f"{path}.samples")
     for s, sample in enumerate(channel["samples"]):
         here = f"{path}.samples[{s}]"

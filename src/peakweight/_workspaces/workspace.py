@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import os
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,11 +12,22 @@ import jsonpatch
 import pyhf
 
 from .._base import InputError, Json, suggestion
+from .._diagnostics import cautioned
 from .._files import PathLike, read_json, write_json
-from .._model.codec import VERSION_KEY, read_spec, version_of, write_spec
-from .._model.pdf import PYHF_ERRORS, pyhf_model, warn_of_negative_bins
+from .._inference.cautions import MIXED_BLINDNESS
+from .._model.codec import (
+    ROLE_MARK,
+    VERSION,
+    VERSION_KEY,
+    marked_roles,
+    read_spec,
+    role_mark,
+    write_spec,
+)
+from .._model.pdf import PYHF_ERRORS, negative_counts, pyhf_model
 from .._model.spec import Spec
-from .joining import keep_backgrounds_apart, merge_settings, reanchored
+from .joining import kept_apart, merge_settings, reanchored
+from .migration import migrated
 from .validate import require_sound
 
 WorkspaceLike = Json | PathLike
@@ -28,7 +40,10 @@ def _require_known(kind: str, asked: Collection[str], known: Collection[str]) ->
 
 
 class Workspace(pyhf.Workspace):
-    """A validated native or ordinary workspace, from a dict or a JSON file."""
+    """A validated native or ordinary workspace, from a dict or a JSON file.
+
+    One of an earlier format version is brought to today's as it is opened.
+    """
 
     def __init__(self, spec: WorkspaceLike, validate: bool = True) -> None:
         from_file = isinstance(spec, str | os.PathLike)
@@ -36,6 +51,7 @@ class Workspace(pyhf.Workspace):
         try:
             if validate:
                 require_sound(content)
+                content = migrated(content)
         except InputError as error:
             raise InputError(f"{spec if from_file else 'workspace'}: {error}") from None
         super().__init__(content, validate=False)
@@ -58,6 +74,11 @@ class Workspace(pyhf.Workspace):
         except PYHF_ERRORS as error:
             raise InputError(f"workspace: $.measurements: {error}") from None
         return pyhf_model(self["channels"], config, **options)
+
+    @property
+    def adjustments(self) -> list[dict[str, str]]:
+        """Each change that peakweight made to the model asked for, as `name` and `summary`."""
+        return list(map(dataclasses.asdict, read_spec(self).diagnostics.adjustments))
 
     def save(self, path: PathLike) -> None:
         write_json(path, dict(self))
@@ -84,7 +105,9 @@ class Workspace(pyhf.Workspace):
         """
         specs = [copy.deepcopy(dict(cls(side))) for side in (left, right)]
         if not options.get("merge_channels"):
-            keep_backgrounds_apart(*specs)
+            given = [read_spec(spec) for spec in specs]
+            pairs = zip(specs, given, kept_apart(*given), strict=True)
+            specs = [stored if new is old else write_spec(new) for stored, old, new in pairs]
         if not options:
             first, second = (spec["measurements"][0] for spec in specs)
             merge_settings(first["config"]["parameters"], second["config"]["parameters"])
@@ -96,9 +119,15 @@ class Workspace(pyhf.Workspace):
             raise InputError(f"the workspaces cannot be combined: {error}") from None
         if not options:
             joined["measurements"] = specs[0]["measurements"]
-        parts = read_spec(joined)
-        whole = cls({**joined, VERSION_KEY: version_of(parts)} if parts.is_native else joined)
-        return cls(reanchored(dict(whole)), validate=False)
+        native = any("weighted" in channel for channel in joined["channels"])
+        whole = cls({**joined, VERSION_KEY: VERSION} if native else joined)
+        spec = read_spec(whole)
+        moved, diagnostics = reanchored(spec)
+        blind = [read_spec(side).is_blind for side in specs]
+        if any(blind) and not all(blind):
+            diagnostics += cautioned(MIXED_BLINDNESS)
+        diagnostics.show()
+        return whole if moved is spec else workspace_of(moved)
 
     @classmethod
     def sorted(cls, workspace: WorkspaceLike) -> Workspace:
@@ -135,8 +164,21 @@ class Workspace(pyhf.Workspace):
             for sample in channel["samples"]:
                 sample["modifiers"] = edited(sample["modifiers"], "modifiers")
         renamed: Mapping[str, str] = asked.get("rename_modifiers") or {}
+        # A name that the user chose is shared on purpose, so it is no longer one spectrum's own.
+        for modifier in (m for c in spec["channels"] for s in c["samples"] for m in s["modifiers"]):
+            if modifier["name"] in renamed.values():
+                modifier.pop("named_for", None)
         for config in (measurement["config"] for measurement in spec["measurements"]):
-            config["parameters"] = edited(config["parameters"], "modifiers")
+            marks = [
+                role_mark(
+                    renamed.get(name, name),
+                    keys["role"],
+                    None if name in renamed else keys.get("named_for"),
+                )
+                for name, keys in marked_roles(config["parameters"]).items()
+            ]
+            settings = [s for s in config["parameters"] if not s["name"].startswith(ROLE_MARK)]
+            config["parameters"] = edited(settings, "modifiers") + marks
             config["poi"] = renamed.get(config["poi"], config["poi"])
         return Workspace(spec)
 
@@ -168,5 +210,5 @@ def model_and_data(
         from cabinetry.model_utils import asimov_data  # slow to import, and seldom needed here
 
         return model, asimov_data(model, include_auxdata=include_auxdata)
-    warn_of_negative_bins(read_spec(workspace))
+    negative_counts(read_spec(workspace)).show()
     return model, workspace.data(model, include_auxdata=include_auxdata)

@@ -61,12 +61,12 @@ def _experiments(
     }
     channels, readouts = list(truth), {}
     for fit in functions[channels[0]]:
-        with collect_warnings():
-            models = (
-                c.model(c.main.name, c.background.refitted(c.main, strata[c], functions[c][fit]))
-                for c in channels
-            )
-            spec = as_given(assemble(region for regions in models for region in regions))
+        models = (
+            c.model(c.main.name, c.background.refitted(c.main, strata[c], functions[c][fit]))
+            for c in channels
+        )
+        spec = as_given(assemble(region for regions in models for region in regions))
+        spec.diagnostics.show()
         readouts[fit] = readout(channels, channels[0].main.name, spec)
     laws = (experiment_pool(strata, mu).population(cell_count(channels)) for mu in (0.0, 1.0))
     return [Experiment(Fast(law), readouts, size, mu) for mu, law in enumerate(laws)]

@@ -10,22 +10,19 @@ import numpy as np
 from ..._analysis.channel import (
     Channel,
     cross_section_of,
-    expected_yield,
+    inference_for,
     signal_in_window,
     unfitted,
 )
-from ..._analysis.ensemble import weighted_background
-from ..._anchoring.anchor import anchored, as_given
+from ..._anchoring.anchor import anchored
 from ..._base import Array, FitError, progress, warn
 from ..._channel.background import describes_sidebands, sideband_p_value
 from ..._channel.method import CONTINUOUS
-from ..._fitting.batched import estimate_one, expectation, statistical_share
-from ..._fitting.envelope import Profiler
-from ..._inference.regime import ASYMPTOTIC, TOYS
+from ..._fitting.batched import statistical_share
+from ..._inference.infer import infer
+from ..._inference.regime import ASYMPTOTIC
 from ..._inference.results import Fit
-from ..._inference.session import Session
 from ..._model.assemble import assemble
-from ..._model.kernel import Kernel
 from ..._model.spec import NormFactor, NormSys, Region, Spec
 from ..._results.run import (
     ComponentYield,
@@ -36,9 +33,6 @@ from ..._results.run import (
     MethodResult,
     Yield,
 )
-from ..._toys.discovery import CALIBRATED_RANGE, few_event_significance
-from ..._toys.limits import upper_limits
-from ..._toys.tails import calibrate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,79 +44,63 @@ class Comparison:
     final: dict[str, Spec]
 
 
+def _component_events(spec: Spec, fit: Fit) -> dict[str, tuple[float, Array]]:
+    """Each component's fitted events and their gradient, where its mean weight is known."""
+    names, components = list(fit.parameters), dict[str, tuple[float, Array]]()
+    for sample in (s for s in spec.samples if s.events and not s.has(spec.measurement.poi)):
+        events, gradient = sample.events or 0.0, np.zeros(len(names))
+        for constraint in sample.of_type(NormSys):
+            events *= constraint.hi ** fit.parameters[constraint.name]["value"]
+            gradient[names.index(constraint.name)] = np.log(constraint.hi)
+        gradient *= events
+        for factor in sample.of_type(NormFactor):
+            gradient[names.index(factor.name)] = events
+            events *= fit.parameters[factor.name]["value"]
+        earlier_events, earlier_gradient = components.get(sample.name, (0.0, 0.0))
+        components[sample.name] = earlier_events + events, earlier_gradient + gradient
+    return components
+
+
 def component_yields(spec: Spec, fit: Fit) -> dict[str, ComponentYield]:
     """Each component's fitted events, where its mean weight is known, and its peak if it floats."""
-    names, totals, slopes = list(fit.parameters), dict[str, float](), dict[str, Array]()
-    for sample in (s for s in spec.samples if s.events and not s.has(spec.measurement.poi)):
-        events, slope = sample.events or 0.0, np.zeros(len(names))
-        for m in sample.of_type(NormSys):
-            events, slope[names.index(m.name)] = (
-                events * m.hi ** fit.parameters[m.name]["value"],
-                np.log(m.hi),
-            )
-        slope *= events
-        for factor in sample.of_type(NormFactor):
-            slope[names.index(factor.name)], events = (
-                events,
-                events * fit.parameters[factor.name]["value"],
-            )
-        totals[sample.name] = totals.get(sample.name, 0.0) + events
-        slopes[sample.name] = slopes.get(sample.name, 0.0) + slope
-    errors, found = np.array([p["error"] for p in fit.parameters.values()]), {}
-    for name in dict.fromkeys(
-        s.name for s in spec.samples if s.name in totals or s.name in fit.peaks
-    ):
-        moved = slopes.get(name, 0.0) * errors
-        error = (
-            float(np.sqrt(moved @ np.array(fit.correlations) @ moved)) if name in totals else None
-        )
-        found[name] = ComponentYield(totals.get(name), error, fit.peaks.get(name))
-    return {name: own for name, own in found.items() if name != "signal"}
+    components, yields = _component_events(spec, fit), {}
+    errors = np.array([parameter["error"] for parameter in fit.parameters.values()])
+    covariance = np.array(fit.correlations) * np.outer(errors, errors)
+    for name in dict.fromkeys(s.name for s in spec.samples if not s.has(spec.measurement.poi)):
+        if name in components:
+            events, gradient = components[name]
+            error = float(np.sqrt(gradient @ covariance @ gradient))
+            yields[name] = ComponentYield(events, error, fit.peaks.get(name))
+        elif name in fit.peaks:
+            yields[name] = ComponentYield(None, None, fit.peaks[name])
+    return yields
 
 
 def envelope_of(spec: Spec, events: float) -> EnvelopeScan | None:
     if not spec.has_envelope:
         return None
-    profiler = Profiler(spec, spec.observed)
-    found = profiler.around_the_fit(2.6)
-    return EnvelopeScan(profiler.best.name, found.mu * events, found.functions, found.envelope)
+    profiler = infer(spec).likelihood.profiler
+    profiles, best = profiler.around_the_fit(2.6), profiler.best.member.name
+    return EnvelopeScan(best, profiles.mu * events, profiles.functions, profiles.envelope)
 
 
 def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool) -> Measured:
-    """The batched fitter's figures, or with few events those of toys.
-
-    cabinetry fits the continuous method as well, and the two must agree.
-    """
-    systematics = (entry for channel in channels for entry in channel.config.systematics)
-    of_weight = [entry.name for entry in systematics if entry.type == "kappa"]
-    session = Session(spec, of_weight=of_weight, quick=True)
-    fit, few, seed = session.fit(), session.minimiser.few, channels[0].config.seed
-    if not (few or spec.has_envelope) and name == channels[0].main.name:
-        _warn_if_unsettled(name, fit, Session(spec).fit())
-    share, components = statistical_share(Kernel(spec), spec.observed), component_yields(spec, fit)
-    session = session.at_given_peak()
-    spec, z = session.spec, session.signed_significance()
-    kernel, y = Kernel(spec), spec.observed
-    limits = upper_limits(spec, expectation(kernel, 0.0)[0] if asimov else y, seed=seed)
-    tail, method = None, ASYMPTOTIC
-    if few and (name == CONTINUOUS or not asimov):
-        tail = few_event_significance(spec, z, seed)
-    elif name == CONTINUOUS and CALIBRATED_RANGE[0] <= z <= CALIBRATED_RANGE[1]:
-        tail = calibrate(weighted_background(channels), kernel, z, seed)
-    # Toys of the sidebands' events know no heavier weight than theirs, so they may only lower Z.
-    if (
-        tail
-        and not asimov
-        and (few or z - tail.significance > channels[0].config.checks.asymptotics)
-    ):
-        z, method = tail.significance, TOYS
-    assert fit.n_signal is not None and fit.n_signal_error is not None
-    events = expected_yield(channels)
-    limit, physical = limits.band[2] if asimov else limits.observed, None
+    """One method's results from its workspace, as the public calls give them."""
+    inference = inference_for(channels, spec)
+    fit, discovery = inference.fit(), inference.discovery
+    limits = inference.expected_limits() if asimov else inference.limits()
+    limit, events = limits.band[2] if asimov else limits.observed, limits.events_per_mu
+    assert fit.n_signal is not None and fit.n_signal_error is not None and events is not None
+    calibrated = discovery.calibrated
+    # The weight's calibration is shown even where the asymptotic significance stands.
+    if name == CONTINUOUS and inference.calculator != ASYMPTOTIC:
+        calibrated = inference.calibrated
+    inference.diagnostics.show()
+    share, physical = statistical_share(inference.likelihood.kernel, spec.observed), None
     if stated := cross_section_of([signal_in_window(channel.inputs) for channel in channels]):
-        fitted = stated.value * fit.mu, stated.value * fit.mu_error
+        sigma = stated.value
         physical = CrossSection(
-            *fitted, stated.value * limit, stated.value * limits.band, stated.unit
+            sigma * fit.mu, sigma * fit.mu_error, sigma * limit, sigma * limits.band, stated.unit
         )
     return Measured(
         n_signal=fit.n_signal,
@@ -130,42 +108,34 @@ def measure(name: str, channels: Sequence[Channel], spec: Spec, *, asimov: bool)
         n_signal_error_stat=fit.n_signal_error * share,
         n_signal_error_syst=fit.n_signal_error * np.sqrt(1 - share**2),
         mu=fit.mu,
-        significance=max(z, 0.0),
+        significance=max(discovery.significance, 0.0),
         limit=limit * events,
         limit_band=limits.band * events,
         n_signal_interval=fit.n_signal_interval,
-        significance_method=method,
+        significance_method=discovery.method,
         limit_method=limits.method,
-        calibrated=tail,
+        engine=limits.engine,
+        calibrated=calibrated,
         cross_section=physical,
-        peak=fit.peaks.get("signal"),
-        components=components,
+        peak=fit.peaks.get(spec.signals[0].name),
+        components=component_yields(spec, fit),
     )
-
-
-def _warn_if_unsettled(name: str, fit: Fit, again: Fit) -> None:
-    errors = 0.0 if fit.mu_interval else abs(fit.mu_error / again.mu_error - 1) / 2
-    if max(abs(fit.mu - again.mu) / fit.mu_error, errors) > 0.1:
-        warn(
-            f"{name}: two minimisers disagree (mu = {fit.mu:.3g} ± {fit.mu_error:.3g} and "
-            f"{again.mu:.3g} ± {again.mu_error:.3g}). Use wider bins or a lower background order"
-        )
 
 
 def _with_luminosity_factors(methods: dict[str, Measured]) -> dict[str, Measured]:
     """How many times more data the unweighted analysis, or the cut, needs for the same Z."""
 
-    def factor(own: Measured, other: str) -> float | None:
+    def factor(result: Measured, other: str) -> float | None:
         z = methods[other].significance if other in methods else 0.0
-        return (own.significance / z) ** 2 if z > 0 else None
+        return (result.significance / z) ** 2 if z > 0 else None
 
     return {
         name: dataclasses.replace(
-            own,
-            luminosity_factor=factor(own, "unweighted"),
-            luminosity_factor_to_cut=factor(own, "cut"),
+            result,
+            luminosity_factor=factor(result, "unweighted"),
+            luminosity_factor_to_cut=factor(result, "cut"),
         )
-        for name, own in methods.items()
+        for name, result in methods.items()
     }
 
 
@@ -174,22 +144,24 @@ def _fit_all(
 ) -> tuple[dict[str, Measured], dict[str, Spec]]:
     """A method that fails is entered in `failures`, and keeps its unfitted workspace."""
     names, label = list(channels[0].methods), "Fitting the data" if observed else "Fitting"
-    found, specs, alike = {}, {}, dict[tuple[Hashable, ...], Measured]()
+    results, specs, alike = {}, {}, dict[tuple[Hashable, ...], Measured]()
     for index, name in enumerate(names):
         progress(label, index, len(names))
         specs[name] = unfitted(channels, name, observed=observed)
         try:
             specs[name] = anchored(specs[name])
-            if (key := tuple(channel.likeness(name) for channel in channels)) not in alike:
+            key = tuple(channel.likeness(name) for channel in channels)
+            if key not in alike:
                 alike[key] = measure(name, channels, specs[name], asimov=not observed)
-            found[name] = alike[key]
+            results[name] = alike[key]
         except FitError as error:
             failures[name] = str(error)
             warn(f"{name} has no {'observed' if observed else 'expected'} result: {error}")
+        specs[name].diagnostics.show()
     progress(label, len(names), len(names))
-    if not found and not channels[0].name:
+    if not results and not channels[0].name:
         raise FitError(f"no method could be fitted: {failures[names[0]]}")
-    return _with_luminosity_factors(found), specs
+    return _with_luminosity_factors(results), specs
 
 
 def compare(channels: Sequence[Channel]) -> Comparison:
@@ -203,6 +175,7 @@ def compare(channels: Sequence[Channel]) -> Comparison:
             expected.get(name),
             observed.get(name),
             None if channels[1:] else method.thresholds,
+            list((asimov[name].diagnostics + final[name].diagnostics).adjustments),
             failures.get(name),
         )
         for name, method in channels[0].methods.items()
@@ -215,13 +188,13 @@ def family_table(channel: Channel) -> list[FamilyResult]:
 
     def fitted(regions: list[Region], kind: str, family: str) -> Yield | None:
         try:
-            spec = anchored(assemble(regions))
-            mu, error, _ = estimate_one(Kernel(spec), spec.observed)
-            z = estimate_one(Kernel(given := as_given(spec)), given.observed).z
+            inference = inference_for([channel], anchored(assemble(regions)))
+            strength, z = inference.strength, inference.discovery.significance
         except FitError:
             warn(f"the {kind} fit with the {family} family did not converge")
             return None
-        return Yield(mu * channel.signal.events, error * channel.signal.events, max(z, 0.0))
+        assert strength.n_signal is not None and strength.n_signal_error is not None
+        return Yield(strength.n_signal, strength.n_signal_error, max(z, 0.0))
 
     rows = []
     for family, backgrounds in channel.background.by_family(channel.main).items():

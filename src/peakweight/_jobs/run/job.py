@@ -12,8 +12,9 @@ from ..._channel.method import main_of
 from ..._choice.tuning import alpha_scan, weight_figures
 from ..._config.load import Setup
 from ..._events.collector import Cutflow
+from ..._inference import profiles
+from ..._inference.infer import infer
 from ..._inference.results import Impact
-from ..._inference.session import Session
 from ..._inputs.loaded import files_of
 from ..._inputs.plan import Given, load_inputs
 from ..._model.spec import Spec
@@ -140,7 +141,7 @@ def _outcome(
 
 def _ranking(comparison: Comparison) -> dict[str, Impact]:
     try:
-        return Session(comparison.final[main_of(comparison.final)], quick=True).ranking().parameters
+        return profiles.ranking(infer(comparison.final[main_of(comparison.final)])).parameters
     except FitError as error:
         warn(f"the nuisance parameters are not ranked: {error}")
         return {}
@@ -173,5 +174,3 @@ def _weight_summary(channel: Channel) -> WeightSummary | None:
 def _warn_of_choices(channel: Channel) -> None:
     if channel.config.background.shape == "fixed":
         warn("background.shape is fixed, so the errors leave out the sideband fit's uncertainty")
-    if channel.config.likelihood == "gaussian":
-        warn("Asimov data are biased for the gaussian likelihood: its expected results are low")

@@ -9,7 +9,7 @@ import numpy as np
 from ..._analysis.channel import Channel
 from ..._base import Array
 from ..._channel.method import CONTINUOUS, UNWEIGHTED
-from ..._choice.merit import DISCOVERY, Leverage, goal_for
+from ..._choice.merit import DISCOVERY, InfluenceFunction, goal_for
 from ..._results.run import Gain, MethodResult, Verdict
 
 # A simpler method is taken if it loses less than its error, held between these.
@@ -28,9 +28,11 @@ def _tilt(channel: Channel) -> Array:
     return np.asarray(response @ directions - 1)
 
 
-def _leverage(channel: Channel, name: str, goal: str) -> Leverage:
+def _influence(channel: Channel, name: str, goal: str) -> InfluenceFunction:
     samples = channel.background.reference, channel.signal.nominal
-    return Leverage.of(channel.model(name), channel.methods[name], samples, goal, _tilt(channel))
+    return InfluenceFunction.of(
+        channel.model(name), channel.methods[name], samples, goal, _tilt(channel)
+    )
 
 
 def recommend(
@@ -49,11 +51,13 @@ def recommend(
     }
     if not figures:
         return UNWEIGHTED.name, Verdict(goal, None, {})
-    leverages = {n: Leverage.of_all([_leverage(c, n, goal) for c in channels]) for n in figures}
+    influences = {
+        n: InfluenceFunction.of_all([_influence(c, n, goal) for c in channels]) for n in figures
+    }
 
     def gain(one: str, other: str) -> Gain:
         ratio = figures[one] / figures[other]
-        return Gain(ratio - 1, ratio * leverages[one].error_against(leverages[other]))
+        return Gain(ratio - 1, ratio * influences[one].error_against(influences[other]))
 
     def effort(name: str) -> tuple[bool, bool, int]:
         spectra = sum(len(channel.methods[name].regions) for channel in channels)

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import stats
 
 from ..._analysis.channel import Channel, signal_in_window
-from ..._analysis.ensemble import weighted_background
 from ..._anchoring.anchor import as_given
-from ..._base import Array, FitError, collect_warnings
+from ..._base import Array, FitError
 from ..._channel.background import sideband_p_value
 from ..._channel.method import CONTINUOUS, UNWEIGHTED
 from ..._channel.scored import Scored
@@ -25,7 +24,8 @@ from ..._checks.sweights import independence
 from ..._checks.verdict import Check, untested, verdict
 from ..._config.schema import Checks
 from ..._fitting.newton import fit_one
-from ..._inference.regime import events_are_few
+from ..._inference.infer import infer
+from ..._inference.toy_significance import calibrated_at
 from ..._inputs.shaping import Resonance
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
@@ -34,7 +34,6 @@ from ..._results.run import Findings
 from ..._spectra.families import ENVELOPE, NONE
 from ..._spectra.moments import Moments, Spectrum, Templates
 from ..._spectra.noise import is_noisy
-from ..._toys.tails import calibrate
 from .comparison import Comparison
 
 _FEW_SIDEBANDS = "the sidebands hold too few effective events."
@@ -106,10 +105,9 @@ def _injection(channel: Channel, moments: Sequence[Moments]) -> Check:
 
     def analyse(mu: float) -> float:
         spectra = [Spectrum(*own) for own in (truth + mu * peak).clip(0)]
-        with collect_warnings():
-            regions = channel.modeller.regions(
-                method, signal, backgrounds=model.fit(method, spectra), moments=moments, bare=True
-            )
+        regions = channel.modeller.regions(
+            method, signal, backgrounds=model.fit(method, spectra), moments=moments, bare=True
+        )
         kernel = Kernel(assemble(regions))
         return float(fit_one(kernel, np.concatenate([y for y, _ in spectra])).pars[kernel.poi, 0])
 
@@ -173,7 +171,7 @@ def _weight_tail(channel: Channel) -> Check:
 
 
 def _are_few(spec: Spec) -> bool:
-    return events_are_few(Kernel(spec), spec.observed)
+    return infer(spec).few
 
 
 def _asymptotics(channel: Channel, comparison: Comparison) -> Check:
@@ -183,8 +181,8 @@ def _asymptotics(channel: Channel, comparison: Comparison) -> Check:
         return untested(config.checks.asymptotics, "the events are few, so toys are used instead.")
     # Between evidence and discovery is where the formulae have to hold.
     z, tail = float(np.clip(expected.significance, 3, 5)), expected.calibrated
-    if tail is None or few or z != expected.significance:
-        tail = calibrate(weighted_background([channel]), Kernel(spec), z, config.seed, quick=True)
+    if tail is None or z != expected.significance:
+        tail = calibrated_at(spec, z)
     return weights.asymptotics(tail, config.checks.asymptotics)
 
 

@@ -7,21 +7,15 @@ from collections.abc import Sequence
 
 from scipy import special
 
-from ..._analysis.channel import Channel, expected_yield, unfitted
+from ..._analysis.channel import Channel, expected_yield, inference_for, unfitted
 from ..._anchoring.anchor import anchored
 from ..._base import Array, FitError, warn
-from ..._fitting.batched import expectation
-from ..._fitting.envelope import estimate
-from ..._inference.regime import ASYMPTOTIC, TOYS, events_are_few
-from ..._model.kernel import Kernel
+from ..._diagnostics import Adjustment, Diagnostics
+from ..._inference.figures import Limits
 from ..._model.spec import Spec
 from ..._results.search import Curves, Excess
-from ..._toys.discovery import few_event_significance
-from ..._toys.limits import upper_limits
 from .scanner import Hypothesis, Scanner
 from .trials import excess_at, trials_of
-
-_WORTH_CALIBRATING = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,77 +34,94 @@ class _Point:
     significance_method: str | None = None
 
 
+_EXPECTED = ("expected_significance", "expected_limit", "limit_method")
+
+
 def _test(
     scanner: Scanner, at: Hypothesis, method: str, scope: str, channels: Sequence[Channel]
-) -> tuple[_Point, Spec]:
-    spec, events = unfitted(channels, method, observed=False), expected_yield(channels)
-    expected, seed = estimate(spec, spec.observed).z, channels[0].config.seed
-    if scanner.blind:
-        limits = upper_limits(spec, expectation(Kernel(spec), 0.0)[0], seed=seed)
-        return _Point(expected, limits.band * events, limits.method), spec
-    spec, (mu, error, z) = scanner.fit(at, method, scope, channels)
-    limits, how = upper_limits(spec, spec.observed, seed=seed), ASYMPTOTIC
-    if (
-        z > _WORTH_CALIBRATING
-        and events_are_few(Kernel(spec), spec.observed)
-        and (tail := few_event_significance(spec, z, seed))
-    ):
-        z, how = tail.significance, TOYS
-    found = mu * events, error * events, z, special.ndtr(-z), limits.observed * events
-    return _Point(
-        expected, limits.band * events, limits.method, *found, limits.cls_at_one(), how
-    ), spec
+) -> tuple[_Point, Spec, Limits]:
+    """The results at one mass, the workspace that they come from, and the limits on mu."""
+    inference = inference_for(channels, unfitted(channels, method, observed=False))
+    point = _Point(inference.discovery.significance)
+    if not scanner.blind:
+        inference = scanner.fit(at, method, scope, channels)
+    limits = inference.expected_limits() if scanner.blind else inference.limits()
+    events = limits.events_per_mu
+    assert events is not None
+    point = dataclasses.replace(
+        point, expected_limit=limits.band * events, limit_method=limits.method
+    )
+    if not scanner.blind:
+        point = dataclasses.replace(
+            point,
+            n_signal=inference.strength.n_signal,
+            n_signal_error=inference.strength.n_signal_error,
+            local_significance=inference.discovery.significance,
+            p0=special.ndtr(-inference.discovery.significance),
+            observed_limit=limits.observed * events,
+            cls=limits.cls_at_one(),
+            significance_method=inference.discovery.method,
+        )
+    return point, inference.spec, limits
 
 
 class Recorder:
-    """Gathers one scope's scan. `specs` has the main method's workspace for each hypothesis."""
+    """Gathers one scope's scan.
+
+    `specs` has the main method's workspace for each hypothesis, and `limits` its limits on mu.
+    """
 
     def __init__(self, scanner: Scanner, scope: str) -> None:
         self._scanner, self._scope = scanner, scope
         self.yields: dict[float, float] = {}
         self.specs: dict[Hypothesis, Spec] = {}
+        self.limits: dict[Hypothesis, tuple[float, Array]] = {}
         self._points: dict[str, dict[Hypothesis, _Point]] = {name: {} for name in scanner.methods}
+        self._adjustments: dict[str, dict[str, Adjustment]] = {name: {} for name in scanner.methods}
+
+    def _report(self, method: str, diagnostics: Diagnostics) -> None:
+        """An adjustment's details differ from mass to mass, so the first stands for its kind."""
+        known = self._adjustments[method]
+        new = tuple(a for a in diagnostics.adjustments if a.name not in known)
+        known |= {adjustment.name: adjustment for adjustment in new[::-1]}
+        Diagnostics(new, diagnostics.warnings).show()
 
     def test(self, at: Hypothesis, channels: Sequence[Channel]) -> None:
         self.yields[at.mass] = expected_yield(channels)
         for method, points in self._points.items():
             try:
-                points[at], spec = _test(self._scanner, at, method, self._scope, channels)
+                points[at], spec, limits = _test(self._scanner, at, method, self._scope, channels)
             except FitError as error:
                 points[at] = _Point()
                 warn(f"{method} has no result at mass {at.mass:g}: {error}")
-            else:
-                if method == self._scanner.main:
-                    self.specs[at] = anchored(spec) if self._scanner.blind else spec
+                continue
+            self._report(method, spec.diagnostics)
+            if method == self._scanner.main:
+                self.specs[at] = anchored(spec) if self._scanner.blind else spec
+                self.limits[at] = limits.observed, limits.band
 
     def _best(self, method: str) -> Excess | None:
-        """Over all widths."""
-        scanner, points = self._scanner, self._points[method]
-        z = {
-            at: p.local_significance for at, p in points.items() if p.local_significance is not None
-        }
+        """The largest excess over all masses and widths."""
+        points = self._points[method].items()
+        z = {at: p.local_significance for at, p in points if p.local_significance is not None}
         if not z:
             return None
-        trials = trials_of(scanner, method, self._scope)
-        at = max(z, key=z.__getitem__)
-        by_toys = method == scanner.main or points[at].significance_method == TOYS
-        return excess_at(scanner, at, method, self._scope, trials, by_toys=by_toys)
+        trials = trials_of(self._scanner, method, self._scope)
+        return excess_at(self._scanner, max(z, key=z.__getitem__), method, self._scope, trials)
 
     def curves(self) -> dict[float, dict[str, Curves]]:
         """By width, and then by method."""
-        fields = [field.name for field in dataclasses.fields(_Point)][
-            : 3 if self._scanner.blind else None
-        ]
-        found: dict[float, dict[str, Curves]] = {width: {} for width in self._scanner.widths}
+        scanner = self._scanner
+        fields = _EXPECTED if scanner.blind else [f.name for f in dataclasses.fields(_Point)]
+        by_width: dict[float, dict[str, Curves]] = {width: {} for width in scanner.widths}
         for method, points in self._points.items():
             if all(point.expected_significance is None for point in points.values()):
-                if method == self._scanner.main:
+                if method == scanner.main:
                     raise FitError(f"{method}: the fit failed at every mass")
                 continue
-            best = self._best(method)
-            for width, methods in found.items():
-                own = [point for at, point in points.items() if at.width == width]
-                methods[method] = Curves(
-                    **{k: [getattr(p, k) for p in own] for k in fields}, best=best
-                )
-        return found
+            best, adjustments = self._best(method), list(self._adjustments[method].values())
+            for width, methods in by_width.items():
+                along = [point for at, point in points.items() if at.width == width]
+                columns = {field: [getattr(point, field) for point in along] for field in fields}
+                methods[method] = Curves(**columns, best=best, adjustments=adjustments)
+        return by_width

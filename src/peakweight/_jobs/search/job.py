@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ..._base import Json, collect_warnings, naming, progress, warn
+from ..._base import Array, Json, collect_warnings, naming, progress, warn
 from ..._config.load import Setup
+from ..._diagnostics import adjusted
 from ..._inputs.loaded import Inputs, files_of
 from ..._inputs.plan import Given, load_inputs
 from ..._results.about import About
-from ..._results.search import BlockSummary, CrossSections, Curves, Scan, SearchResults, WidthScan
+from ..._results.search import BlockSummary, CrossSections, Scan, SearchResults, WidthScan
 from ..._workspaces.hepdata import patch_name, publish
 from .blocks import scan_masses
 from .curves import Recorder
@@ -65,11 +65,15 @@ def _prepared(inputs: Inputs) -> Morphing:
     if config.likelihood == "gaussian":
         warn("Asimov data are biased for the gaussian likelihood, so CLs is approximate")
     with naming(inputs.name):
-        if config.background.shape == "fixed":
-            warn("background.shape is profiled in a search: a fixed one would have seen the peaks")
+        if config.background.shape == "fixed" and config.adjustments.shape_profiling:
+            summary = (
+                "background.shape is profiled in a search: a fixed one would have seen the peaks"
+            )
             background = config.background.model_copy(update={"shape": "profiled"})
             inputs = dataclasses.replace(
-                inputs, config=config.model_copy(update={"background": background})
+                inputs,
+                config=config.model_copy(update={"background": background}),
+                diagnostics=inputs.diagnostics + adjusted("shape_profiling", summary),
             )
         return Morphing(inputs)
 
@@ -103,7 +107,7 @@ def _data_used(inputs: Inputs, block: BlockSummary) -> str:
 
 
 def _cross_sections(
-    scanner: Scanner, morphings: Sequence[Morphing], curves: Curves
+    scanner: Scanner, morphings: Sequence[Morphing], recorder: Recorder
 ) -> CrossSections | None:
     """Between simulated masses the efficiency is linear, since sigma may fall steeply."""
     stated = [[point.cross_section for point in m.inputs.signals] for m in morphings]
@@ -123,12 +127,16 @@ def _cross_sections(
         events = np.array([point.events for point in morphing.inputs.signals])
         per_unit += np.interp(scanner.masses, morphing.masses, events / own)
 
-    def converted(limits: Sequence[Any]) -> list[Any]:
-        return [None if x is None else x / n for x, n in zip(limits, per_unit, strict=True)]
-
+    # The cross section of mu = 1, which between simulated masses need not be the theory's.
+    per_mu = np.array(list(recorder.yields.values())) / per_unit
+    expected: list[Array | None] = []
+    observed: list[float | None] = []
+    for mass, sigma in zip(scanner.masses.tolist(), per_mu, strict=True):
+        limits = recorder.limits.get(Hypothesis(mass, scanner.widths[0]))
+        observed.append(limits[0] * sigma if limits else None)
+        expected.append(limits[1] * sigma if limits else None)
     unit = next(own.unit for own in stated[0] if own)
-    observed = converted(curves.observed_limit) if curves.observed_limit else None
-    return CrossSections(unit, theories[0].tolist(), converted(curves.expected_limit), observed)
+    return CrossSections(unit, theories[0].tolist(), expected, None if scanner.blind else observed)
 
 
 def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllChecks) -> Scan:
@@ -151,5 +159,5 @@ def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllCheck
         blocks=[b.summary for row in scanner.blocks for b in row if b.channel.name == scope],
         methods=methods,
         widths=[WidthScan(*item) for item in curves.items() if scanner.widths != [0]],
-        cross_section=_cross_sections(scanner, list(own.values()), methods[scanner.main]),
+        cross_section=_cross_sections(scanner, list(own.values()), recorder),
     )

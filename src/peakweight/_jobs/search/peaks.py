@@ -13,15 +13,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._analysis.channel import Channel, workspace
-from ..._base import FitError, InputError, collect_warnings, warn
+from ..._base import FitError, InputError, warn
 from ..._channel.method import UNWEIGHTED
-from ..._inference.session import Session
+from ..._inference.infer import infer
 from ..._inputs.parts import Part
+from ..._model.floating import parameters_of
 from ..._results.search import Excess
 from ..._spectra.lineshapes import Peak, extent, peak_like
 from ..._spectra.sweights import fit_splot
 from .scanner import OWN, Found, Hypothesis, Scanner
-from .trials import excess_at, trials_of
+from .trials import excess_at, global_significance, trials_of
 from .validation import Checks, checks_at
 
 _MOST_PEAKS, _ROUNDS = 10, 3
@@ -57,22 +58,22 @@ def _shape(channel: Channel, z: float) -> Peak:
 
 def _misfit(channel: Channel, peak: Peak) -> float:
     floating = _as_signal([channel], [dataclasses.replace(peak, floating=("mass", "width"))])
-    return Session(workspace(floating, UNWEIGHTED.name, observed=True), quick=True).fit().twice_nll
+    return infer(workspace(floating, UNWEIGHTED.name, observed=True)).fit().twice_nll
 
 
 def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
     """The excess as a component, with its mass and width fitted."""
-    channels, (_, (mu, _, z)) = scanner.channels(at), scanner.fit(at, scanner.main)
-    with collect_warnings():
-        shapes = [_shape(channel, z) for channel in channels]
-        spec = workspace(_as_signal(channels, shapes), scanner.main, observed=True)
-        fit = Session(spec, quick=True).fit()
+    channels, first_fit = scanner.channels(at), scanner.fit(at, scanner.main)
+    mu = first_fit.strength.mu
+    shapes = [_shape(channel, first_fit.asymptotic_significance) for channel in channels]
+    spec = workspace(_as_signal(channels, shapes), scanner.main, observed=True)
+    fit = infer(spec).fit()
     signals = {region.name: region.samples[0] for region in spec.regions}
     parts, too_wide = [], False
     for channel, shape, morphing in zip(channels, shapes, scanner.morphings, strict=True):
         own = signals[channel.modeller.region_names(channel.main)[0]]
         peak = own.lineshape.peak if own.lineshape else shape
-        width = fit.parameters.get(f"peak_width_{channel.name}".rstrip("_"))
+        width = fit.parameters.get(parameters_of(own).get("width", ""))
         least = extent(peak) * np.exp(-2 * width["error"] if width else 0.0)
         too_wide |= least > _TOO_WIDE * morphing.extent(*at)
         # What is no proper peak here would not settle in any other fit either.
@@ -94,16 +95,15 @@ def excess_of(scanner: Scanner, peak: Found) -> Excess:
     return dataclasses.replace(found, mass=peak.mass)
 
 
-def _is_significant(scanner: Scanner, at: Hypothesis, *, by_toys: bool = False) -> bool:
-    trials = trials_of(scanner, scanner.main)
-    found = excess_at(scanner, at, scanner.main, "", trials, by_toys=by_toys)
-    return found.global_significance >= scanner.settings.claim
+def _is_significant(scanner: Scanner, at: Hypothesis) -> bool:
+    local = scanner.fit(at, scanner.main).discovery.significance
+    return global_significance(trials_of(scanner, scanner.main), local) >= scanner.settings.claim
 
 
 def _elsewhere(scanner: Scanner, method: str, refused: Sequence[Found]) -> dict[Hypothesis, float]:
-    """The local Z away from all earlier excesses."""
+    """The asymptotic Z away from all earlier excesses, which says where to look next."""
     return {
-        at: fit.result.z
+        at: fit.asymptotic_significance
         for at, fit in scanner.fits(method).items()
         if all(
             scanner.distance(at.mass, peak) > OWN + 0.5 and at.mass != peak.at.mass
@@ -147,7 +147,7 @@ def _fault(scanner: Scanner, peak: Found) -> str | None:
         checks = own_checks(scanner, peak).values()
         if failed := dict.fromkeys(n for c in checks for n in c if c[n].passed is False):
             return f"{' and '.join(failed)} failed there"
-        return None if _is_significant(scanner, peak.at, by_toys=True) else ""
+        return None
     except FitError as error:
         return str(error)
 

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._analysis.channel import Channel, workspace
-from ..._base import Array, FitError, collect_warnings, naming, progress
+from ..._analysis.channel import Channel, inference_for, workspace
+from ..._base import Array, FitError, naming, progress
 from ..._channel.method import UNWEIGHTED, main_of
-from ..._fitting.batched import Signed
-from ..._fitting.envelope import estimate
+from ..._inference.infer import Inference
 from ..._inputs.parts import Part
-from ..._model.spec import Spec
 from ..._toys.elsewhere import Trials
 from .blocks import Block, train_block
 from .morphing import Morphing
@@ -40,11 +38,6 @@ class Found:
     mass: float
     parts: Sequence[Part]
     too_wide: bool
-
-
-class Fitted(NamedTuple):
-    spec: Spec
-    result: Signed
 
 
 class Scanner:
@@ -83,9 +76,8 @@ class Scanner:
         progress("Preparing the masses", len(groups), len(groups))
         self.methods = list(self.blocks[0][0].channel.methods)
         self.main, self.blind = main_of(self.methods), morphings[0].inputs.data is None
-        self._fits: dict[tuple[Hypothesis, str, str], Fitted | FitError] = {}
+        self._fits: dict[tuple[Hypothesis, str, str], Inference | FitError] = {}
         self.trials: dict[tuple[str, str], Trials] = {}
-        self.calibrated: dict[tuple[Hypothesis, str, str], float | None] = {}
 
     @property
     def learns_from_data(self) -> bool:
@@ -137,26 +129,31 @@ class Scanner:
 
     def fit(
         self, at: Hypothesis, method: str, scope: str = "", channels: Sequence[Channel] = ()
-    ) -> Fitted:
-        """Of the data, or FitError. `channels` are the hypothesis's, if at hand."""
-        if (key := (at, method, scope)) not in self._fits:
+    ) -> Inference:
+        """Fit the data at this mass. `channels` are the hypothesis's, if at hand.
+
+        Raises FitError.
+        """
+        key = at, method, scope
+        if key not in self._fits:
             try:
-                with naming(scope), collect_warnings():  # of the anchor, at every mass anew
-                    own = channels or self.channels(at, scope)
-                    spec = workspace(own, method, observed=True, roughly=True)
-                    self._fits[key] = Fitted(spec, estimate(spec, spec.observed))
+                with naming(scope):
+                    channels = channels or self.channels(at, scope)
+                    inference = inference_for(channels, workspace(channels, method, observed=True))
+                    inference.asymptotic_significance  # noqa: B018 (a failure is kept, too)
+                    self._fits[key] = inference
             except FitError as error:
                 self._fits[key] = error
-        if isinstance(found := self._fits[key], FitError):
-            raise found
-        return found
+        if isinstance(result := self._fits[key], FitError):
+            raise result
+        return result
 
-    def fits(self, method: str, scope: str = "") -> dict[Hypothesis, Fitted]:
-        """Those that converge."""
-        found = {}
+    def fits(self, method: str, scope: str = "") -> dict[Hypothesis, Inference]:
+        """Fit the data at every mass, and give those fits that converge."""
+        fits = {}
         for done, at in enumerate(self.hypotheses):
             if (at, method, scope) not in self._fits:
                 progress("Looking for peaks", done, len(self.hypotheses))
             with contextlib.suppress(FitError):
-                found[at] = self.fit(at, method, scope)
-        return found
+                fits[at] = self.fit(at, method, scope)
+        return fits

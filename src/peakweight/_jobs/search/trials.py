@@ -2,33 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 from scipy import special
 
-from ..._analysis.channel import expected_yield
-from ..._analysis.ensemble import weighted_background
-from ..._base import Array, FitError
-from ..._channel.method import CONTINUOUS
+from ..._base import Array
 from ..._fitting.batched import expectation, influence
-from ..._inference.regime import events_are_few
-from ..._model.kernel import Kernel
-from ..._model.spec import Spec
+from ..._inference.infer import Inference
+from ..._inference.regime import ASYMPTOTIC
 from ..._results.search import Excess
-from ..._toys.discovery import counted_significance
 from ..._toys.elsewhere import Trials
-from ..._toys.tails import calibrate
 from .scanner import Hypothesis, Scanner
 
-_CALIBRATED_RANGE = (0.2, 30.0)
 
-
-def _direction(spec: Spec) -> dict[tuple[str, float], float]:
+def _direction(inference: Inference) -> dict[tuple[str, float], float]:
     """The unit vector along which independent noise in the bins moves this fit's Z."""
-    kernel = Kernel(spec)
+    kernel = inference.likelihood.kernel
     along = influence(kernel, 0.0) * np.sqrt(expectation(kernel, 0.0)[1].clip(0))
-    regions = ((r.name, r.weighting.edges) for r in spec.in_order if r.weighting)
+    regions = ((r.name, r.weighting.edges) for r in inference.spec.in_order if r.weighting)
     bins = [
         (name, edge) for name, edges in regions if edges is not None for edge in edges[:-1].tolist()
     ]
@@ -40,7 +30,7 @@ def trials_of(scanner: Scanner, method: str, scope: str = "") -> Trials:
     if (method, scope) in scanner.trials:
         return scanner.trials[method, scope]
     fits, columns = scanner.fits(method, scope), dict[tuple[str, float], int]()
-    rows = {at: _direction(fit.spec) for at, fit in fits.items()}
+    rows = {at: _direction(fit) for at, fit in fits.items()}
     for key in (key for row in rows.values() for key in row):
         columns.setdefault(key, len(columns))
     matrix = np.zeros((len(rows), len(columns)))
@@ -57,50 +47,31 @@ def trials_of(scanner: Scanner, method: str, scope: str = "") -> Trials:
     return scanner.trials.setdefault((method, scope), Trials.of_batches(parts))
 
 
-def _calibrated(scanner: Scanner, at: Hypothesis, method: str, scope: str) -> float | None:
-    (spec, (_, _, z)), channels = scanner.fit(at, method, scope), scanner.channels(at, scope)
-    kernel, seed = Kernel(spec), channels[0].config.seed
-    with contextlib.suppress(FitError):
-        if not _CALIBRATED_RANGE[0] <= z <= _CALIBRATED_RANGE[1]:
-            return None
-        if method == CONTINUOUS and not events_are_few(kernel, spec.observed):
-            return calibrate(
-                weighted_background(channels), kernel, z, seed, quick=True
-            ).significance
-        return counted_significance(spec, z, seed).significance
-    return None
+def global_significance(trials: Trials, local: float) -> float:
+    return max(float(-special.ndtri_exp(trials.log_p_value(local))), 0.0)
 
 
-def excess_at(
-    scanner: Scanner,
-    at: Hypothesis,
-    method: str,
-    scope: str,
-    trials: Trials,
-    *,
-    by_toys: bool = True,
-) -> Excess:
-    """The global significance rests on the lower of the asymptotic and the calibrated local one."""
-    spec, (mu, error, z) = scanner.fit(at, method, scope)
-    events = expected_yield(scanner.channels(at, scope))
-    if by_toys and (at, method, scope) not in scanner.calibrated:
-        scanner.calibrated[at, method, scope] = _calibrated(scanner, at, method, scope)
-    calibrated = scanner.calibrated[at, method, scope] if by_toys else None
-    local = z
-    if calibrated is not None:
-        z = min(z, calibrated)
-        local = calibrated if events_are_few(Kernel(spec), spec.observed) else local
-    log_p = trials.log_p_value(z)
+def excess_at(scanner: Scanner, at: Hypothesis, method: str, scope: str, trials: Trials) -> Excess:
+    """The excess at one mass. The main method's is calibrated by toys even if it needs none."""
+    inference = scanner.fit(at, method, scope)
+    strength, z, tail = (
+        inference.strength,
+        inference.discovery.significance,
+        inference.discovery.calibrated,
+    )
+    if method == scanner.main and inference.calculator != ASYMPTOTIC:
+        tail = inference.calibrated
+    assert strength.n_signal is not None and strength.n_signal_error is not None
     return Excess(
         mass=at.mass,
         width=at.width,
-        local_significance=max(local, 0.0),
-        calibrated_significance=calibrated,
-        global_significance=max(float(-special.ndtri_exp(log_p)), 0.0),
-        global_p_value=np.exp(log_p),
+        local_significance=max(z, 0.0),
+        calibrated_significance=tail.significance if tail else None,
+        global_significance=global_significance(trials, z),
+        global_p_value=np.exp(trials.log_p_value(z)),
         global_p_value_upcrossings=np.exp(trials.log_formula(z)),
         global_p_value_counted=trials.counted(z),
         upcrossings=trials.upcrossings,
-        n_signal=mu * events,
-        n_signal_error=error * events,
+        n_signal=strength.n_signal,
+        n_signal_error=strength.n_signal_error,
     )

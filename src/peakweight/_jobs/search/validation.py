@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._analysis.channel import Channel, unfitted, workspace
-from ..._base import FitError, collect_warnings
+from ..._base import FitError
 from ..._channel.method import UNWEIGHTED
 from ..._checks import scan, weights
 from ..._checks.channels import severity, worst_of
@@ -68,8 +68,7 @@ def checks_at(
     found = {}
     for channel in channels:
         try:
-            with collect_warnings():
-                found[channel.name] = _of_channel(scanner, at, channel, afresh=afresh)
+            found[channel.name] = _of_channel(scanner, at, channel, afresh=afresh)
         except FitError as error:
             found[channel.name] = {
                 "background_fit": untested(channel.config.checks.background_fit, f"{error}.")

@@ -17,6 +17,7 @@ from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
 from ..._model.spec import Region, Spec
 from ..._results.toys import Study
+from ..._spectra.families import FAMILIES
 from ..._toys.controlled import Controlled
 from ..._toys.experiment import Experiment, Readout, Tap
 from ..._toys.generators import Fast, Resampling
@@ -90,6 +91,11 @@ def controlled_experiment(generator: str, likelihood: str) -> tuple[Experiment, 
 
 def _truth(channel: Channel, family: str | None) -> Strata:
     model = channel.background
+    if family is not None and family not in FAMILIES:
+        raise InputError(
+            f"family: toys are generated with one function, of {', '.join(FAMILIES)}, and not "
+            f"with {family!r}"
+        )
     if family is None or family == model.stated.family:
         return model.strata
     with naming(channel.name):
@@ -122,6 +128,8 @@ def paired_experiment(
         name: assemble(region for c, strata in truths.items() for region in _model(c, strata, name))
         for name in channels[0].methods
     }
+    for spec in specs.values():
+        spec.diagnostics.show()
     if not mu:  # an absent peak has no mass to fit
         specs = {name: as_given(spec) for name, spec in specs.items()}
     readouts = {name: readout(channels, name, spec) for name, spec in specs.items()}

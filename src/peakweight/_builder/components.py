@@ -1,0 +1,154 @@
+"""The backgrounds beside the function: their templates, and their samples in a workspace."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._diagnostics import NOTHING, Diagnostics, Switches, adjusted, cautioned
+from .._model.assemble import lognormal
+from .._model.roles import Role
+from .._model.spec import HistoSys, Modifier, NormFactor, PerBin, Sample
+from .._spectra.background import Background
+from .._spectra.families import NONE
+from .._spectra.lineshapes import Peak, analytic, shares, stretches
+from .._spectra.moments import Moments, Templates
+from .._spectra.noise import without_gaps
+from .inputs import ChannelInput, ComponentInput
+from .peaks import with_lineshape
+from .signal import total_events
+
+# A template's noise gets a parameter for each bin once it is this share of a bin's variance.
+_NOISE_WORTH_MODELLING = 0.01
+
+
+def component_of(
+    name: str,
+    events: float,
+    moments: Sequence[Moments],
+    edges: Array,
+    peak: Peak | None,
+    switches: Switches,
+) -> ComponentInput:
+    """A free component with these `moments`. A formula takes only its weights and widths there."""
+    total, widths = total_events(moments), stretches(moments) if peak else [1.0] * len(moments)
+    templates, gaps = [], []
+    for region, width in zip(moments, widths, strict=True):
+        template, filled = Templates.of(region, total), np.zeros(len(edges) - 1, dtype=bool)
+        if peak:
+            template = analytic(template, shares(peak, edges, width))
+        elif not (template.t1 > 0).any():  # none of its events is in this region
+            template = analytic(template, np.diff(edges) / np.ptp(edges))
+        elif switches.template_gap_filling:
+            template, filled = without_gaps(template)
+        elif min(template.t1.min(), template.t2.min()) < 0:
+            raise InputError(
+                f"{name}: has negative bins, and adjustments.template_gap_filling is off. "
+                "Use wider bins"
+            )
+        templates.append(template)
+        gaps.append(filled)
+    return ComponentInput(name, events, templates, widths, gaps, peak)
+
+
+def _effect_on_mu(signal: Array, background: Background, free: Sequence[Array]) -> Array:
+    """d mu / d y_j but for a factor: S / V, less what the function and the `free` parts take up."""
+    directions = list(free)
+    if background.curve.family != NONE:
+        directions.append(background.mean)
+    if background.profiled:
+        directions.extend(background.curve.tangent * background.mean)
+    root = background.whole.variance**-0.5
+    design = np.reshape(directions, (-1, len(signal))).T * root[:, None]
+    design = design / np.linalg.norm(design, axis=0).clip(1e-300)
+    return np.asarray((signal * root - design @ np.linalg.lstsq(design, signal * root)[0]) * root)
+
+
+def _normalisation(channel: ChannelInput, component: ComponentInput, region: str) -> list[Modifier]:
+    name, role = component.name, Role.COMPONENT_NORM
+    if not component.known:
+        return [NormFactor(f"{name}_norm_{region}", role=role, named_for=region)]
+    if component.modifiers is not None:
+        return list(component.modifiers)
+    if component.error is not None:
+        return lognormal(f"{name}_normalisation", component.error, role)
+    return [NormFactor(channel.own_name(f"{name}_norm"), role=role, named_for=channel.name or None)]
+
+
+def _noise_in_each_bin(region: str, variance: Array, noise: Array) -> list[Modifier]:
+    if not (noise > _NOISE_WORTH_MODELLING * variance).any():
+        return []
+    name, role = f"staterror_{region}", Role.COMPONENT_NOISE
+    return [PerBin(name, "staterror", np.sqrt(noise), role=role, named_for=region)]
+
+
+def _noise_along(
+    name: str, mean: Array, noise: Array, effect: Array, total: float
+) -> list[Modifier]:
+    """The bin-by-bin variance `noise` as one parameter, along the direction that moves the yield.
+
+    `effect` is d mu / d y_j, and `total` is the sum of noise effect^2 over all regions.
+    """
+    if not total > 0:
+        return []
+    shift = (noise * effect / np.sqrt(total)).clip(-0.9 * mean, 0.9 * mean)
+    return [HistoSys(name, mean + shift, mean - shift, role=Role.COMPONENT_NOISE)]
+
+
+def component_samples(
+    channel: ChannelInput,
+    components: Sequence[ComponentInput],
+    signals: Sequence[Array],
+    backgrounds: Sequence[Background],
+) -> list[list[Sample]]:
+    """Each region's samples, as the sidebands were fitted. `signals` are N_S t1 in each region."""
+    samples: list[list[Sample]] = [[] for _ in channel.regions]
+    if not backgrounds[0].others:
+        return samples
+    effects = []
+    for signal, background in zip(signals, backgrounds, strict=True):
+        pairs = zip(background.others, components, strict=True)
+        effects.append(_effect_on_mu(signal, background, [fit.y for fit, c in pairs if c.is_free]))
+    for k, component in enumerate(components):
+        fits = [background.others[k] for background in backgrounds]
+        events = [f.y.sum() / t.t1.sum() for f, t in zip(fits, component.templates, strict=True)]
+        noise = [n**2 * t.variance for n, t in zip(events, component.templates, strict=True)]
+        total = float(sum(v @ effect**2 for v, effect in zip(noise, effects, strict=True)))
+        for r, region in enumerate(channel.regions):
+            modifiers = _normalisation(channel, component, region)
+            if component.noise_per_bin:
+                modifiers += _noise_in_each_bin(region, fits[r].q, noise[r])
+            else:
+                name = channel.own_name(f"{component.name}_noise")
+                modifiers += _noise_along(name, fits[r].y, noise[r], effects[r], total)
+            share = float(events[r] / len(channel.regions)) if component.known else None
+            sample = Sample(component.name, *fits[r], tuple(modifiers), 1.0, share)
+            if component.peak:
+                stretch, suffix = component.stretches[r], f"_{component.name}"
+                sample = with_lineshape(sample, channel, component.peak, stretch, suffix)
+            samples[r].append(sample)
+    return samples
+
+
+def filled_gaps(
+    component: ComponentInput, signals: Sequence[Array], backgrounds: Sequence[Background]
+) -> Diagnostics:
+    """List the filled bins, and warn once they hold a tenth of a bin's error under the peak."""
+    if not (count := int(np.sum(component.gaps))):
+        return NOTHING
+    diagnostics = adjusted(
+        "template_gap_filling",
+        f"{component.name}: {count} bins are empty or negative. Each run of them gets one "
+        "simulated event, with its error",
+    )
+    for r, (signal, gaps) in enumerate(zip(signals, component.gaps, strict=True)):
+        peak = signal >= 0.05 * signal.max()
+        guess = component.expected(r).y[gaps & peak].sum()
+        if guess**2 > 0.01 * backgrounds[r].whole.variance[peak].mean():
+            diagnostics += cautioned(
+                f"{component.name}: bins under the peak are empty or negative, and get one "
+                "simulated event with its error. Simulate more, or use wider bins"
+            )
+    return diagnostics

@@ -1,0 +1,159 @@
+"""The signal's templates in each region, and the modifiers that carry its uncertainties."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._diagnostics import Diagnostics, adjusted, joined
+from .._model.assemble import lognormal
+from .._model.roles import Role
+from .._model.spec import HistoSys, Modifier, NormSys
+from .._spectra.background import Background
+from .._spectra.lineshapes import Peak, analytic, shares, stretches
+from .._spectra.moments import Moments, Templates, kappa_shifts
+from .._spectra.noise import Smoother, is_noisy, noise_direction, noise_variations
+from .._spectra.peaks import shape_misfit, smoothed
+from .inputs import ChannelInput, SignalInput, SimulationNoise, Uncertainty, Variation
+
+_SMOOTHED = (
+    "The signal simulation is small, so its template is smoothed, and the noise that remains is a "
+    "nuisance parameter"
+)
+
+
+def total_events(moments: Sequence[Moments]) -> float:
+    """The sum of event weights over all regions."""
+    return float(sum(region.count.values().sum() for region in moments))
+
+
+class SignalTemplates:
+    """`nominal` has t1 and t2 in each region, and `widths` the stretch of a formula's peak."""
+
+    def __init__(
+        self, channel: ChannelInput, signal: SignalInput, backgrounds: Sequence[Background]
+    ) -> None:
+        self._channel, self._signal = channel, signal
+        self._backgrounds = [background.whole for background in backgrounds]
+        self.widths = stretches(signal.moments) if signal.peak else []
+        total = total_events(signal.moments)
+        raw = [Templates.of(region, total) for region in signal.moments]
+        self._smoother = None
+        smoothing = channel.switches.template_smoothing and not signal.peak
+        if smoothing and is_noisy(raw, self._variances(raw)):
+            sums = np.array([background.mean.sum() for background in self._backgrounds])
+            self._smoother = Smoother.of(raw, signal.moments, sums)
+        self._raw = raw
+        self.nominal = self._shaped(raw, signal.moments, signal.peak)
+
+    def _variances(self, templates: Sequence[Templates]) -> list[Array]:
+        """V_j at mu = 1."""
+        pairs = zip(templates, self._backgrounds, strict=True)
+        return [b.variance + self._signal.events * t.t2.clip(0) for t, b in pairs]
+
+    def _smooth(self, raw: list[Templates], moments: Sequence[Moments]) -> list[Templates]:
+        return self._smoother(raw, moments) if self._smoother else raw
+
+    def _shaped(
+        self, raw: list[Templates], moments: Sequence[Moments], peak: Peak | None
+    ) -> list[Templates]:
+        """Give templates the mass shape that is asked for."""
+        edges = self._channel.edges
+        if peak:
+            pairs = zip(raw, self.widths, strict=True)
+            return [analytic(template, shares(peak, edges, width)) for template, width in pairs]
+        return [smoothed(t, edges, self._signal.shape) for t in self._smooth(raw, moments)]
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        signal, parts = self._signal, []
+        if self._smoother:
+            parts.append(adjusted("template_smoothing", _SMOOTHED))
+        if not signal.peak and signal.shape != "template":
+            unfitted = self._smooth(self._raw, signal.moments)
+            parts += [shape_misfit(t, self._channel.edges, signal.shape) for t in unfitted]
+        return joined(parts)
+
+    def _varied(
+        self,
+        name: str,
+        sides: Sequence[Sequence[Templates]],
+        role: Role,
+        of_events: Sequence[tuple[float, float]] = (),
+    ) -> list[list[Modifier]]:
+        """A change of kappa (normsys) and of shape (histosys) that share one parameter."""
+        events, by_region = self._signal.events, []
+        named_for = self._channel.name or None if role == Role.TEMPLATE_NOISE else None
+        for k, nominal in enumerate(self.nominal):
+            kappa = nominal.t1.sum()
+            if kappa <= 0:
+                by_region.append(list[Modifier]())
+                continue
+            norms = [float(side[k].t1.sum() / kappa) for side in sides]
+            if not min(norms) > 0:
+                raise InputError(f"systematic '{name}' leaves a channel with no signal")
+            t1 = [events * side[k].t1 / norm for side, norm in zip(sides, norms, strict=True)]
+            t2 = [events * side[k].t2 / norm for side, norm in zip(sides, norms, strict=True)]
+            if len(sides) == 1:
+                norms.append(1 / norms[0])
+                t1.append(2 * events * nominal.t1 - t1[0])
+                t2.append(2 * events * nominal.t2 - t2[0])
+            rate = of_events[k] if of_events else None
+            by_region.append(
+                [
+                    NormSys(name, norms[0], norms[1], rate, role=role, named_for=named_for),
+                    HistoSys(name, t1[0], t1[1], t2[0], t2[1], role=role, named_for=named_for),
+                ]
+            )
+        return by_region
+
+    def _of_variation(self, variation: Variation) -> list[list[Modifier]]:
+        signal, sides = self._signal, []
+        for k, moments in enumerate(variation.sides):
+            total = total_events(signal.moments if variation.changes_events else moments)
+            raw = [Templates.of(region, total) for region in moments]
+            peak = variation.peaks[k] if variation.peaks else signal.peak
+            sides.append(self._shaped(raw, moments, peak))
+        of_events = []
+        if variation.changes_events:
+            up, *down = (total_events(m) / total_events(signal.moments) for m in variation.sides)
+            of_events = [(up, down[0] if down else 1 / up)] * len(self.nominal)
+        return self._varied(variation.name, sides, Role.VARIATION, of_events)
+
+    def _of_kappa(self) -> list[list[Modifier]]:
+        """kappa_S (Eq. 10). With several regions it moves along their signal to background."""
+        signal, pairs = self._signal, zip(self.nominal, self._backgrounds, strict=True)
+        purity = np.array([t.t1.sum() / background.mean.sum() for t, background in pairs])
+        shifts = kappa_shifts(list(signal.moments), purity.clip(0), signal.kappa_uncertainty)
+        return [lognormal(signal.kappa_name, shift, Role.MEAN_WEIGHT) for shift in shifts]
+
+    def _of_noise(self) -> list[list[list[Modifier]]]:
+        """A smoothed template gets its noise without asking, under the name asked for if any."""
+        signal, variances = self._signal, self._variances(self.nominal)
+        names = [entry.name for entry in signal.systematics if isinstance(entry, SimulationNoise)]
+        variations = []
+        if self._smoother:
+            variations = noise_variations(
+                self.nominal, variances, self._channel.edges, signal.events
+            )
+            modes = [f"signal_template_mode{k}" for k in range(1, len(variations))]
+            names = [(names or ["signal_template_noise"])[0], *modes]
+        elif names and not signal.peak:
+            variations = [noise_direction(self.nominal, variances)]
+        return [
+            self._varied(self._channel.own_name(name), [moved], Role.TEMPLATE_NOISE)
+            for name, moved in zip(names, variations, strict=False)
+        ]
+
+    def modifiers(self) -> list[list[Modifier]]:
+        """Each region's modifiers, but for mu and a floating peak's."""
+        regions = len(self.nominal)
+        groups = [self._of_kappa(), [list(self._signal.modifiers)] * regions, *self._of_noise()]
+        for entry in self._signal.systematics:
+            if isinstance(entry, Uncertainty):
+                groups.append([lognormal(entry.name, entry.size, entry.role)] * regions)
+            elif isinstance(entry, Variation):
+                groups.append(self._of_variation(entry))
+        return [[m for group in groups for m in group[k]] for k in range(regions)]

@@ -1,0 +1,312 @@
+"""The one way from a workspace to its yield, error, significance and limit.
+
+An engine does the fits and gives the asymptotic results. The calculator then says where toys take
+their place, by the rule in `regime`. Nothing here warns: each result returns what it has to say.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from cabinetry.fit.results_containers import SignificanceResults
+from scipy import special
+
+from .._anchoring.anchor import as_given
+from .._base import FitError, InputError, suggestion
+from .._diagnostics import NOTHING, Diagnostics, cautioned
+from .._fitting.envelope import Dataset
+from .._model.floating import signal_floats
+from .._model.spec import Setting, Spec
+from . import cautions
+from .cabinetry_engine import CabinetryEngine
+from .figures import Calibrated, Discovery, Limits, Strength
+from .intervals import interval_unless_parabolic
+from .likelihood import Likelihood
+from .native_engine import CABINETRY, NATIVE, NativeEngine
+from .regime import (
+    ASYMPTOTIC,
+    AUTO,
+    CALCULATORS,
+    TOYS,
+    events_are_few,
+    need_for_few_events,
+    need_for_gap,
+)
+from .results import Estimate, Fit, Limit, Significance, fitted_peaks
+from .toy_limit import toy_limits
+from .toy_significance import BackgroundToys
+from .yields import events_per_mu
+
+T = TypeVar("T")
+# A signal of so many events is absent 32% of the time.
+_SELDOM_ABSENT = 1.15
+
+
+def infer(
+    spec: Spec, *, engine: str | None = None, calculator: str = AUTO, asimov: bool = False
+) -> Inference:
+    """Prepare a workspace's results, of which each is computed when it is first asked for.
+
+    Without an `engine`, a native workspace gets the native one, and an ordinary one gets cabinetry
+    unless it needs toys. With `asimov`, the data are the nominal model's expectation.
+    """
+    for key, value, known in (
+        ("engine", engine, (NATIVE, CABINETRY)),
+        ("calculator", calculator, CALCULATORS),
+    ):
+        if value is not None and value not in known:
+            hint = suggestion(str(value), known)
+            raise InputError(f"{key}: must be one of {', '.join(known)}, not {value!r}.{hint}")
+    likelihood = Likelihood(spec)
+    if asimov:
+        likelihood = likelihood.with_data(likelihood.asimov())
+    return Inference(likelihood, engine, calculator or AUTO, asimov=asimov)
+
+
+class Inference:
+    """A workspace's results. `diagnostics` has all that those computed so far have to report."""
+
+    def __init__(
+        self, likelihood: Likelihood, engine: str | None, calculator: str, *, asimov: bool
+    ) -> None:
+        self.likelihood, self.spec, self.calculator = likelihood, likelihood.spec, calculator
+        self._asked, self._asimov = engine, asimov
+        self._blind = all(region.is_asimov for region in self.spec.regions)
+        self._diagnostics = cautions.of_data(self.spec, asimov=asimov)
+        self._others: list[Inference] = []
+        if calculator == TOYS and not cautions.knows_its_events(self.spec):
+            raise InputError(f"calculator: toys cannot be drawn, since {cautions.NO_EVENTS}")
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        engine = self.__dict__.get("engine")
+        diagnostics = self._diagnostics + (engine.diagnostics if engine else NOTHING)
+        return sum((other.diagnostics for other in self._others), diagnostics)
+
+    def _related(self, likelihood: Likelihood) -> Inference:
+        self._others.append(
+            Inference(likelihood, self._asked, self.calculator, asimov=self._asimov)
+        )
+        return self._others[-1]
+
+    # The engine
+
+    @functools.cached_property
+    def few(self) -> bool:
+        return events_are_few(self.likelihood)
+
+    @functools.cached_property
+    def engine(self) -> NativeEngine:
+        name = self._asked
+        if name is None:
+            by_toys = self.calculator == TOYS or (self.calculator == AUTO and self.few)
+            name = NATIVE if self.spec.is_native or by_toys else CABINETRY
+        if name == NATIVE and self.likelihood.has_poi:
+            return NativeEngine(self.likelihood)
+        return CabinetryEngine(self.likelihood)
+
+    def with_engine(self, compute: Callable[[NativeEngine], T]) -> T:
+        """Minuit needs a parabolic minimum. Where it finds none, the native engine takes over."""
+        try:
+            return compute(self.engine)
+        except FitError as error:
+            if self.engine.name == NATIVE or not self.likelihood.has_poi:
+                raise
+            self.engine = NativeEngine(self.likelihood)
+            self._diagnostics += cautioned(
+                f"cabinetry failed ({error}), so the native engine was used. Give "
+                "engine 'native' to use it from the start"
+            )
+            return compute(self.engine)
+
+    # The yield and its error
+
+    @functools.cached_property
+    def events_per_mu(self) -> float | None:
+        return events_per_mu(self.likelihood, self.with_engine(lambda engine: engine.best.pars))
+
+    def _strength(self, engine: NativeEngine) -> tuple[float, float, tuple[float, float] | None]:
+        likelihood, poi = self.likelihood, self.likelihood.kernel.poi
+        if self.spec.has_envelope:
+            low, high = engine.profiler.interval()
+            return engine.profiler.mu, (high - low) / 2, (low, high)
+        mu, error = float(engine.best.pars[poi]), float(np.sqrt(engine.covariance[poi, poi]))
+        # A large ordinary fit is left as cabinetry gives it.
+        if not (self.spec.is_native or self.few):
+            return mu, error, None
+        ends = interval_unless_parabolic(likelihood, self.spec.measurement.poi, error)
+        if ends is None:
+            return mu, error, None
+        low, high = np.clip(ends, likelihood.bounds[poi, 0], None).tolist()
+        if self.few and (events := self.events_per_mu):
+            # With no event seen, the likelihood's interval ends at half an event, and undercovers.
+            high = max(high, _SELDOM_ABSENT / events)
+        if self.few and mu <= error and engine.name == NATIVE:  # where the curvature says little
+            error = max(error, high - mu)
+        return mu, error, (low, high)
+
+    @functools.cached_property
+    def strength(self) -> Strength:
+        if not self.likelihood.has_poi:
+            return Strength(np.nan, np.nan, None, None)
+        mu, error, interval = self.with_engine(self._strength)
+        self._diagnostics += cautions.of_fit(self.engine)
+        return Strength(mu, error, interval, self.events_per_mu)
+
+    def fit(self, *, minos: Sequence[str] = (), goodness_of_fit: bool = False) -> Fit:
+        """The strength, with every other parameter."""
+        minos = [minos] if isinstance(minos, str) else minos
+        for name in minos:
+            self.likelihood.index(name)
+        raw = self.with_engine(lambda engine: engine.fit_results(minos, goodness_of_fit))
+        strength, parameters = self.strength, dict[str, Estimate]()
+        for name, value, error in zip(raw.labels, raw.bestfit, raw.uncertainty, strict=True):
+            parameters[name] = {"value": float(value), "error": float(error)}
+            if name in raw.minos_uncertainty:
+                parameters[name]["minos"] = raw.minos_uncertainty[name]
+        return Fit(
+            strength.mu,
+            strength.error,
+            strength.n_signal,
+            strength.n_signal_error,
+            float(raw.best_twice_nll),
+            float(raw.goodness_of_fit) if goodness_of_fit else None,
+            parameters,
+            raw.corr_mat.tolist(),
+            strength.interval,
+            strength.n_signal_interval,
+            fitted_peaks(self.spec, parameters),
+            engine=self.engine.name,
+            raw=raw,
+        )
+
+    # The significance
+
+    @functools.cached_property
+    def at_given_peak(self) -> Inference:
+        """A significance and a limit are local: the signal's mass and width do not float."""
+        self.likelihood.require_poi()
+        floating = [m.name for s in self.spec.signals for m in s.modifiers if m.moves_a_peak]
+        if signal_floats(self.spec):
+            spec = as_given(self.spec)
+            self._diagnostics += spec.diagnostics.beyond(self.spec.diagnostics)
+        elif free := [name for name in floating if not self.spec.measurement.setting(name).fixed]:
+            self._diagnostics += cautioned(
+                "the plain form has the peak at its fitted mass and width, and they are held there"
+            )
+            held = (Setting(name, [0.0], [[-1.0, 1.0]], True) for name in free)
+            spec = functools.reduce(Spec.with_setting, held, self.spec)
+        else:
+            return self
+        likelihood = Likelihood(spec)
+        return self._related(
+            likelihood.with_data(likelihood.asimov()) if self._asimov else likelihood
+        )
+
+    @functools.cached_property
+    def asymptotic_significance(self) -> float:
+        """Signed, so negative for a deficit."""
+        return self.at_given_peak.with_engine(lambda engine: engine.signed_significance())
+
+    @functools.cached_property
+    def _toys(self) -> BackgroundToys:
+        return BackgroundToys(self.at_given_peak.likelihood)
+
+    @functools.cached_property
+    def calibrated(self) -> Calibrated | None:
+        """The significance that toys give to an excess, whether or not the rule asks for it."""
+        if (
+            min(self.asymptotic_significance, self.at_given_peak.likelihood.profiler.significance())
+            <= 0
+        ):
+            return None
+        return self._toys.calibrated(self.asymptotic_significance)
+
+    def _may_use_toys(self) -> bool:
+        if self.calculator != ASYMPTOTIC and not cautions.knows_its_events(self.spec):
+            if self.few:
+                self._diagnostics += cautioned(
+                    f"the events are too few for the asymptotic formulae, and {cautions.NO_EVENTS}"
+                )
+            return False
+        return self.calculator != ASYMPTOTIC
+
+    def _lowered_by_toys(self, z: float) -> Discovery:
+        """Z less a share of the gap to toys. The share is continuous in the data, and so is Z."""
+        likelihood = self.at_given_peak.likelihood
+        if self.engine.name == CABINETRY and not (self.spec.is_native or self.few):
+            return Discovery(z, ASYMPTOTIC)
+        for_few_events, for_heavy_weights = need_for_few_events(likelihood), 0.0
+        stored = any(r.weighting.weights for r in self.spec.regions if r.weighting)
+        if stored and for_few_events < 1 and likelihood.profiler.mu > 0:
+            for_heavy_weights = need_for_gap(z, self._toys.least_significance())
+        if not (for_few_events or for_heavy_weights) or (tail := self.calibrated) is None:
+            return Discovery(z, ASYMPTOTIC)
+        share = max(for_few_events, for_heavy_weights * need_for_gap(z, tail.significance))
+        # Toys know no weight beyond the heaviest that was seen, so they never raise Z.
+        drop = share * max(z - tail.significance, 0.0)
+        return Discovery(z - drop, TOYS if drop else ASYMPTOTIC, tail)
+
+    @functools.cached_property
+    def discovery(self) -> Discovery:
+        """The observed significance. Asimov data are no experiment, so theirs is asymptotic."""
+        z = self.asymptotic_significance
+        if z <= 0 or self._asimov or self._blind or not self._may_use_toys():
+            return Discovery(z, ASYMPTOTIC)
+        if self.calculator == TOYS and (tail := self.calibrated):
+            return Discovery(tail.significance, TOYS, tail)
+        return self._lowered_by_toys(z)
+
+    def significance(self) -> Significance:
+        given, observed = self.at_given_peak, max(self.discovery.significance, 0.0)
+        expected = given.with_engine(lambda engine: engine.expected_significance())
+        self._diagnostics += cautions.of_expectation(self.spec)
+        p_observed, p_expected = special.ndtr([-observed, -expected]).tolist()
+        return Significance(
+            observed,
+            p_observed,
+            expected,
+            p_expected,
+            self.discovery.method,
+            engine=given.engine.name,
+            raw=SignificanceResults(p_observed, observed, p_expected, expected),
+        )
+
+    # The limit
+
+    def _limits_of_data(self, confidence_level: float, tolerance: float | None) -> Limits:
+        self._diagnostics += cautions.of_expectation(self.spec)
+        if self._may_use_toys() and (self.few or self.calculator == TOYS):
+            limits = toy_limits(self.likelihood, confidence_level)
+        else:
+            limits = self.with_engine(lambda engine: engine.limits(confidence_level, tolerance))
+        return dataclasses.replace(
+            limits, events_per_mu=self.events_per_mu, engine=self.engine.name
+        )
+
+    def expected_limits(
+        self, confidence_level: float = 0.95, tolerance: float | None = None
+    ) -> Limits:
+        """Those of the nominal background alone, which are what a blind workspace expects."""
+        given = self.at_given_peak
+        background: Dataset = given.likelihood.asimov(0.0)
+        alone = given._related(given.likelihood.with_data(background))
+        limits = alone._limits_of_data(confidence_level, tolerance)
+        return dataclasses.replace(limits, events_per_mu=given.events_per_mu)
+
+    def limits(self, confidence_level: float = 0.95, tolerance: float | None = None) -> Limits:
+        """The observed CLs limit, and the band that the fitted background expects."""
+        if not 0.5 < confidence_level < 1:
+            raise InputError("confidence_level: must lie between 0.5 and 1")
+        limits = self.at_given_peak._limits_of_data(confidence_level, tolerance)
+        if self._blind:  # its data hold a signal, which must not raise the expected background
+            return limits.with_band_of(self.expected_limits(confidence_level, tolerance))
+        return limits
+
+    def limit(self, confidence_level: float = 0.95, tolerance: float | None = None) -> Limit:
+        """`limits`, with cabinetry's result beside them."""
+        return Limit.of(self.limits(confidence_level, tolerance), confidence_level)

@@ -1,0 +1,102 @@
+"""A workspace with one dataset, in the forms that the two engines need."""
+
+from __future__ import annotations
+
+import copy
+import functools
+
+import numpy as np
+import pyhf
+
+from .._base import Array, InputError, suggestion
+from .._fitting.envelope import Dataset, MemberFitter, Profiler, fitters_of
+from .._model.members import Member
+from .._model.pdf import auxdata_for, model_of
+from .._model.roles import Role
+from .._model.spec import Spec
+
+
+class Likelihood:
+    """`fitter` has the workspace's own background functions, and `kernel` is its kernel.
+
+    Parameters are in the kernel's order. The pyhf model is built only when it is asked for.
+    """
+
+    def __init__(self, spec: Spec, data: Dataset | None = None) -> None:
+        self.spec, self.data = spec, data or Dataset(spec.observed)
+        self.fitter = MemberFitter(Member("", spec, 0.0))
+        self.kernel = self.fitter.kernel
+        self.fitters = fitters_of(spec) if spec.has_envelope else [self.fitter]
+
+    def with_data(self, data: Dataset) -> Likelihood:
+        twin = copy.copy(self)
+        twin.data = data
+        for stale in ("profiler", "pars_with_mu_from_zero"):
+            twin.__dict__.pop(stale, None)
+        return twin
+
+    @property
+    def aux(self) -> Array:
+        return self.data.aux(self.kernel)
+
+    @property
+    def has_poi(self) -> bool:
+        return self.kernel.poi >= 0
+
+    def require_poi(self) -> None:
+        if not self.has_poi or self.kernel.fixed[self.kernel.poi]:
+            raise InputError(
+                "$.measurements[0].config.poi: this needs a free parameter of interest"
+            )
+
+    def index(self, name: str) -> int:
+        if name not in (names := self.kernel.names):
+            raise InputError(f"the workspace has no parameter '{name}'.{suggestion(name, names)}")
+        return names.index(name)
+
+    @property
+    def bounds(self) -> Array:
+        """(parameter, 2): the bounds that are physical, or that the user chose.
+
+        The range that peakweight writes for mu is neither, but for a plain workspace's lower end,
+        below which a rate turns negative.
+        """
+        bounds = self.kernel.bounds.copy()
+        if self.has_poi and any(m.role == Role.SIGNAL_STRENGTH for m in self.spec.modifiers):
+            lowest = -np.inf if self.spec.is_native else bounds[self.kernel.poi, 0]
+            bounds[self.kernel.poi] = lowest, np.inf
+        return np.asarray(bounds)
+
+    @functools.cached_property
+    def profiler(self) -> Profiler:
+        """The kernel's profile likelihood. mu may be negative where its bounds allow."""
+        return Profiler(self.fitters, self.data, min(self.bounds[self.kernel.poi, 0], 0.0))
+
+    @functools.cached_property
+    def pars_with_mu_from_zero(self) -> Array:
+        return self.fitter(self.data, lowest=0.0).pars[:, 0]
+
+    def asimov(self, mu: float | None = None) -> Dataset:
+        """The nominal model's expectation, at this signal strength or else at its starting one."""
+        kernel = self.kernel
+        pars = np.where(kernel.constrained, kernel.auxdata, kernel.inits)
+        if mu is not None:
+            pars[kernel.poi] = mu
+        return Dataset.expected(kernel, pars)
+
+    @functools.cached_property
+    def model(self) -> pyhf.Model:
+        return model_of(self.spec)
+
+    @functools.cached_property
+    def pyhf_order(self) -> Array:
+        """Indexing the kernel's parameters with this puts them in pyhf's order."""
+        index = {name: k for k, name in enumerate(self.kernel.names)}
+        return np.array([index[name] for name in self.model.config.par_names])
+
+    @property
+    def pyhf_data(self) -> list[float]:
+        auxdata = self.model.config.auxdata
+        if self.data.measured:
+            auxdata = auxdata_for(self.model, self.kernel, self.aux).tolist()
+        return [*self.data.y.tolist(), *auxdata]

@@ -1,0 +1,180 @@
+"""How often background alone gives as large a likelihood ratio as the data, by importance sampling.
+
+Toys come from the fit with no signal, and each is fitted like the data. To reach a rare excess,
+they are drawn at raised rates and weighted back. The rates are raised along the tangent of q_0 / 2
+at the data,
+
+    T = sum_j a_j y_j,    a_j = ln(lambda_j(best fit) / lambda_j(no signal)) / s_j
+
+with a like term for each auxiliary measurement.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import optimize, special
+
+from .._base import Array, FitError
+from .._fitting.envelope import Dataset, EnvelopeFitter
+from .._model.costs import FLOOR
+from .._model.spec import Spec
+from .._toys.generators import Fast
+from .._toys.population import Population
+from .event_model import EventModel
+from .figures import Calibrated
+from .likelihood import Likelihood
+
+# A false signal may come from many light events or from one heavy one. Each proposal multiplies
+# the rates by exp(theta min(x, cap)), where an event adds x to T. Caps are in units of T's excess.
+_CAPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])
+# Toys of each proposal at a time, and the most in all. They are added until Z is this precise.
+_BATCH, _MOST_TOYS, _Z_PRECISION = 200, 20_000, 0.02
+# A workspace's numbers depend on nothing but the workspace, so the seed is fixed.
+_SEED = 0xCA1
+
+
+class BackgroundToys:
+    """Background-only experiments for one dataset whose fitted signal is above zero.
+
+    They are drawn at the parameters `truth`, or else at the fit of the data with no signal.
+    """
+
+    def __init__(self, likelihood: Likelihood, truth: Array | None = None) -> None:
+        self._likelihood, kernel, profiler = likelihood, likelihood.kernel, likelihood.profiler
+        null_fitter, null_pars, _ = profiler.null
+        null = Dataset.expected(null_fitter.kernel, null_pars)
+        self._best = best = Dataset.expected(profiler.best.kernel, profiler.pars)
+        self._aux, best_aux = null.aux(kernel), best.aux(kernel)
+        self._model = EventModel(likelihood.spec, kernel)
+        moments = null_fitter.kernel.moments(null_pars) if truth is None else kernel.moments(truth)
+        self._source = self._model.background(moments[0], moments[1], self._aux)
+
+        counted = kernel.counted
+        rate_0, rate_1 = (((d.y + kernel.shift) / kernel.scale).clip(FLOOR) for d in (null, best))
+        of_counts = kernel.precision[counted] * np.log(best_aux[counted] / self._aux[counted])
+        self._slope = np.append(np.log(rate_1 / rate_0) / kernel.scale, of_counts)
+        self._gaussian = kernel.constrained & ~counted
+        self._widths = kernel.precision[self._gaussian] ** -0.5
+        # Per standard deviation of each Gaussian auxiliary measurement.
+        self._aux_slope = (best_aux - self._aux)[self._gaussian] / self._widths
+        self._rates, self._effects = self._source.rates, self._source.effects(self._slope)
+        self._mean = float(np.sum(self._rates * self._effects))
+        # The data's T over its mean. It is above zero wherever the likelihood is Poisson.
+        self._excess: float = max(
+            self._excess_of(likelihood.data), 0.1 * self._excess_of(best), FLOOR
+        )
+
+    def _excess_of(self, data: Dataset) -> float:
+        kernel = self._likelihood.kernel
+        aux = data.aux(kernel)
+        pulls = (aux - self._aux)[self._gaussian] / self._widths
+        value = self._slope @ np.append(data.y, aux[kernel.counted]) + self._aux_slope @ pulls
+        return float(value - self._mean)
+
+    def _tilt(self, cap: float) -> float:
+        """The theta at which the mean of T is that of the data."""
+        present = self._rates > 0
+        effects, first = self._effects[present], (self._rates * self._effects)[present]
+        capped, aux_variance = np.minimum(effects, cap), self._aux_slope @ self._aux_slope
+
+        def shortfall(theta: float) -> float:
+            raised = first @ np.expm1(np.minimum(theta * capped, 600)) + theta * aux_variance
+            return float(self._excess - raised)
+
+        high = 1 / max(float(capped.max()), 1.0)
+        for _ in range(200):
+            if shortfall(high) < 0:
+                return float(optimize.brentq(shortfall, 0, high, rtol=1e-6, xtol=1e-9 * high))
+            high *= 1.5
+        raise FitError("toys of the background cannot reach the observed excess")
+
+    def least_significance(self) -> float:
+        """sqrt(2 I), where P(T >= the data's) <= exp(-I) is Chernoff's bound. It needs no toy.
+
+        For Poisson counts this is the asymptotic Z. Heavy weights bring it down, by more than
+        they bring down the true significance.
+        """
+        theta, present = self._tilt(np.inf), self._rates > 0
+        x = theta * self._effects[present]
+        cumulants = self._rates[present] @ (np.expm1(x) - x)
+        cumulants += theta**2 * (self._aux_slope @ self._aux_slope) / 2
+        return float(np.sqrt(2 * max(float(theta * self._excess - cumulants), 0.0)))
+
+    def calibrated(self, asymptotic: float) -> Calibrated:
+        """The p-value of the data, whose asymptotic significance is given."""
+        likelihood, source, rng = self._likelihood, self._source, np.random.default_rng(_SEED)
+        kernel, bins = likelihood.kernel, len(likelihood.data.y)
+        caps = _CAPS * self._excess
+        thetas = np.array([self._tilt(cap) for cap in caps])
+        beyond = np.maximum(self._effects - caps[:, None, None], 0) * (self._rates > 0)
+        exponents = thetas[:, None, None] * (self._effects - beyond)
+        tilted = self._rates * np.exp(np.minimum(exponents, 600))
+        log_norms = (tilted - self._rates).sum(axis=(1, 2))
+        log_norms += thetas**2 * (self._aux_slope @ self._aux_slope) / 2
+        cells = np.zeros(len(source.values), dtype=int)
+        proposals = [Fast(Population(rates, source.values, cells, 1), beyond) for rates in tilted]
+        fitter = EnvelopeFitter(likelihood.fitters, self._best.y, lowest=0.0, reanchor=False)
+        # Z dZ = dT turns the tolerance for ties into one on Z.
+        tolerance = self._model.tie_tolerance(self._slope)
+        z = likelihood.profiler.significance()
+        threshold = max(z - tolerance / z, 0.1 * z)
+
+        log_weights, failed = np.zeros(0), 0
+        while True:
+            draws = [generate(rng, _BATCH) for generate in proposals]
+            observables = np.hstack([draw.y for draw in draws]) * source.unit[:, None]
+            pulls = rng.standard_normal((len(self._widths), observables.shape[1]))
+            pulls += np.outer(self._aux_slope, np.repeat(thetas, _BATCH))
+            aux = np.repeat(self._aux[:, None], observables.shape[1], axis=1)
+            aux[self._gaussian] += pulls * self._widths[:, None]
+            aux[kernel.counted] = observables[bins:]
+            measured = {kernel.names[k]: aux[k] for k in np.flatnonzero(kernel.constrained)}
+            fitted = fitter(observables[:bins], measured).z
+            t = self._slope @ observables + self._aux_slope @ pulls
+            # Where a fit fails, the tangent decides.
+            by_tangent = t - self._mean >= self._excess - tolerance
+            extreme = np.where(np.isnan(fitted), by_tangent, fitted >= threshold)
+            marks = np.hstack([np.asarray(draw.marks) for draw in draws])
+            log_ratios = thetas[:, None] * (t - marks) - log_norms[:, None]
+            log_weight = np.log(len(caps)) - special.logsumexp(log_ratios, axis=0)
+            log_weights = np.append(log_weights, np.where(extreme, log_weight, -np.inf))
+            failed += int(np.isnan(fitted).sum())
+            if np.isfinite(log_weights).any():
+                result = dataclasses.replace(_estimate(asymptotic, log_weights), failed=failed)
+                if result.significance_error < _Z_PRECISION or result.toys >= _MOST_TOYS:
+                    return result
+            elif len(log_weights) >= _MOST_TOYS:
+                raise FitError("toys of the background cannot reach the observed excess")
+
+
+def calibrated_at(spec: Spec, z: float) -> Calibrated:
+    """How often the nominal background gives an asymptotic significance of `z` or more."""
+    likelihood = Likelihood(spec)
+
+    def shortfall(mu: float) -> float:
+        return z - likelihood.with_data(likelihood.asimov(mu)).profiler.significance()
+
+    high = 1.0
+    for _ in range(60):
+        if shortfall(high) < 0:
+            mu = optimize.brentq(shortfall, 0, high, rtol=1e-4)
+            with_signal = likelihood.with_data(likelihood.asimov(mu))
+            return BackgroundToys(with_signal, likelihood.kernel.at(0.0)).calibrated(z)
+        high *= 2
+    raise FitError(f"no signal reaches a significance of {z:g}")
+
+
+def _estimate(asymptotic: float, log_weights: Array) -> Calibrated:
+    """The mean weight as a p-value and as a Z, in logarithms so that no Z is too large."""
+    toys, largest = len(log_weights), log_weights.max()
+    scaled = np.exp(log_weights - largest)
+    log_p = min(float(np.log(scaled.mean()) + largest), -1e-9)
+    relative_error = float(scaled.std() / scaled.mean() / np.sqrt(toys))
+    z = float(-special.ndtri_exp(log_p))
+    # dZ = dp / phi(Z), taken at Z = 0 for a deficit, which is reported as 0.
+    log_phi = -(max(z, 0.0) ** 2) / 2 - np.log(2 * np.pi) / 2
+    z_error = relative_error * float(np.exp(log_p - log_phi))
+    p = float(np.exp(log_p))
+    return Calibrated(asymptotic, max(z, 0.0), z_error, p, relative_error * p, toys, 0)

@@ -1,0 +1,313 @@
+"""The likelihood of docs/model.md, written slowly and obviously, and fitted with iminuit.
+
+It reads a workspace's JSON as docs/formats.md describes it, and imports nothing of peakweight.
+"""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+from iminuit import Minuit
+from scipy import optimize, special, stats
+
+# By docs/formats.md, these roles leave the number of a sample's events as it is.
+KEEP_THE_EVENTS = ("mean_weight", "variation", "template_noise", "peak_mass", "peak_width")
+
+
+@functools.cache
+def sextic(hi, lo):
+    """HistFactory's code 4 inside +-1: it meets hi^x and lo^-x with two derivatives."""
+    powers, rows, values = np.arange(1, 7), [], []
+    for x, end, slope in ((1.0, hi, math.log(hi)), (-1.0, lo, -math.log(lo))):
+        rows += [x**powers, powers * x ** (powers - 1), powers * (powers - 1) * x ** (powers - 2)]
+        values += [end - 1, end * slope, end * slope**2]
+    return np.linalg.solve(rows, values).tolist()
+
+
+def normsys(x, hi, lo):
+    if abs(x) >= 1:
+        return hi**x if x > 0 else lo**-x
+    return 1 + sum(c * x**power for power, c in enumerate(sextic(hi, lo), start=1))
+
+
+def histosys(x, nominal, hi, lo):
+    """The change of a template, by HistFactory's code 4p."""
+    if abs(x) >= 1:
+        return x * (hi - nominal) if x > 0 else x * (nominal - lo)
+    rounded = x * x * (15 - 10 * x * x + 3 * x**4) / 8
+    return x * (hi - lo) / 2 + rounded * ((hi + lo) / 2 - nominal)
+
+
+def arrays(stored):
+    """The same JSON, with each list of numbers as an array."""
+    if isinstance(stored, dict):
+        return {key: arrays(value) for key, value in stored.items()}
+    if isinstance(stored, list):
+        numbers = stored and isinstance(stored[0], int | float)
+        return np.array(stored, dtype=float) if numbers else [arrays(item) for item in stored]
+    return stored
+
+
+def second_moment(sample):
+    """An ordinary sample counts events, so its variance is its mean."""
+    for modifier in sample["modifiers"]:
+        if modifier["type"] == "second_moment":
+            return modifier["data"]
+    return {"t2": sample["data"], "anchor": 0.0, "events": sample["data"].sum()}
+
+
+def mean_and_variance(sample, p, modifiers=None):
+    """N t1 and N t2 in each bin, at the parameters p."""
+    t1, t2 = sample["data"], second_moment(sample)["t2"]
+    mean, variance, factor, exponent, linear = t1, t2, 1.0, 0.0, 0.0
+    for modifier in sample["modifiers"] if modifiers is None else modifiers:
+        name, kind, data = modifier["name"], modifier["type"], modifier["data"]
+        if kind in ("normfactor", "lumi"):
+            factor = factor * p[name]
+        elif kind == "normsys":
+            factor = factor * normsys(p[name], data["hi"], data["lo"])
+        elif kind == "histosys":
+            hi, lo = data["hi_data"], data["lo_data"]
+            mean = mean + histosys(p[name], t1, hi, lo)
+            if "hi_t2" in data:
+                variance = variance + histosys(p[name], t2, data["hi_t2"], data["lo_t2"])
+            else:
+                variance = variance + histosys(p[name], t1, hi, lo) * t2 / t1
+        elif kind == "smooth" and data["link"] == "log":
+            exponent = exponent + p[name] * data["basis"]
+        elif kind == "smooth":
+            linear = linear + p[name] * data["basis"]
+        elif kind != "second_moment":
+            factor = factor * np.array([p[f"{name}[{j}]"] for j in range(len(t1))])
+    factor = factor * np.exp(np.minimum(exponent, 50)) * (1 + linear)
+    return mean * factor, variance * factor
+
+
+class Spectrum:
+    """One channel. Its s_j and c_j are those of the stored samples, whatever function is fitted."""
+
+    def __init__(self, channel):
+        self.name, self.samples = channel["name"], channel["samples"]
+        weighted = channel.get("weighted", {})
+        self.gaussian = weighted.get("likelihood") == "gaussian"
+        self.s = weighted.get("scale", np.ones(len(self.samples[0]["data"])))
+        self.c = self.variance_at_anchor = 0 * self.s
+        for sample in self.samples:
+            moment = second_moment(sample)
+            self.c = self.c + moment["anchor"] * (moment["t2"] / self.s - sample["data"])
+            self.variance_at_anchor = self.variance_at_anchor + moment["anchor"] * moment["t2"]
+
+    def cost(self, y, mean, variance):
+        """-ln L over that of the saturated model."""
+        if self.gaussian:
+            variance = np.maximum(variance, self.variance_at_anchor / 4)
+            return np.sum((y - mean) ** 2 / variance + np.log(variance)) / 2
+        s, c = self.s, self.c
+        if (negative := y + c < 0).any():
+            # With the count n = |y + c| / s, the variance at the anchor is s'^2 (n + deficit / s').
+            n, at_anchor = np.abs(y + c) / s, np.maximum(self.variance_at_anchor, 1e-12 * s * s)
+            deficit = at_anchor / s - c - y
+            smaller = 2 * at_anchor / (deficit + np.sqrt(deficit**2 + 4 * n * at_anchor))
+            s, c = np.where(negative, smaller, s), np.where(negative, n * smaller - y, c)
+        count, rate = (y + c) / s, (mean + c) / s
+        wall = 1e4 / 2 * np.minimum(rate, 0) ** 2 + np.minimum(rate, 0)
+        return np.sum(special.kl_div(count.clip(0), np.maximum(rate, 0) + 1e-12) + wall)
+
+
+def with_function(sample, function, spectrum):
+    """A background with another function of its envelope."""
+    moment, ratio = second_moment(sample), function["data"] / sample["data"]
+    modifiers = [{"name": "t2", "type": "second_moment", "data": {"t2": moment["t2"] * ratio}}]
+    for modifier in sample["modifiers"]:
+        if modifier["type"] == "histosys":
+            scaled = {key: values * ratio for key, values in modifier["data"].items()}
+            modifiers.append(modifier | {"data": scaled})
+        elif modifier["type"] not in ("smooth", "second_moment"):
+            modifiers.append(modifier)
+    for k, basis in enumerate(function["bases"]):
+        shape = {"link": function["link"], "basis": basis}
+        modifiers.append({"name": f"shape {k} of {spectrum}", "type": "smooth", "data": shape})
+    return {"name": sample["name"], "data": function["data"], "modifiers": modifiers}
+
+
+class Model:
+    """The likelihood with one choice of functions. `choice` maps an envelope's index to a place."""
+
+    def __init__(self, spectra, settings, poi, choice):
+        self.spectra, self.poi, self.penalty, self.samples = spectra, poi, 0.0, {}
+        for spectrum in spectra:
+            self.samples[spectrum.name] = []
+            for sample in spectrum.samples:
+                if envelope := second_moment(sample).get("envelope"):
+                    function = envelope["functions"][choice[envelope["index"]]]
+                    self.penalty += 0.5 * len(function["bases"])
+                    if function["function"] != second_moment(sample)["function"]:
+                        sample = with_function(sample, function, spectrum.name)
+                self.samples[spectrum.name].append(sample)
+        # By parameter: its start, its lower bound, and (measured value, error, is Poisson).
+        self.start, self.lowest, self.constraints = {}, {}, {}
+        for samples in self.samples.values():
+            for sample in samples:
+                for modifier in sample["modifiers"]:
+                    self._add(modifier, sample, samples, settings.get(modifier["name"], {}))
+        self.fixed = {name for name, setting in settings.items() if setting.get("fixed")}
+
+    def _add(self, modifier, sample, samples, setting):
+        name, kind = modifier["name"], modifier["type"]
+        if kind in ("normfactor", "lumi"):
+            self.start[name] = setting.get("inits", [1.0])[0]
+            self.lowest[name] = setting.get("bounds", [[0.0]])[0][0]
+            if kind == "lumi":
+                self.constraints[name] = setting["auxdata"][0], setting["sigmas"][0], False
+        elif kind in ("normsys", "histosys", "smooth"):
+            self.start[name] = 0.0
+            if kind != "smooth":
+                self.constraints[name] = 0.0, 1.0, False
+        elif kind != "second_moment":
+            sharing = [(s, m) for s in samples for m in s["modifiers"] if m["name"] == name]
+            for j in range(len(sample["data"])):
+                self.start[f"{name}[{j}]"], self.lowest[f"{name}[{j}]"] = 1.0, 1e-10
+                if kind != "shapefactor":
+                    error = math.hypot(*(m["data"][j] for _, m in sharing))
+                    total = sum(s["data"][j] for s, _ in sharing)
+                    self.constraints[f"{name}[{j}]"] = 1.0, error / total, kind == "shapesys"
+
+    def moments(self, spectrum, p):
+        parts = [mean_and_variance(sample, p) for sample in self.samples[spectrum.name]]
+        return sum(mean for mean, _ in parts), sum(variance for _, variance in parts)
+
+    def cost(self, p, data, measured):
+        total = self.penalty
+        for spectrum in self.spectra:
+            total += spectrum.cost(data[spectrum.name], *self.moments(spectrum, p))
+        for name, (nominal, error, poisson) in self.constraints.items():
+            value = measured.get(name, nominal)
+            if poisson:
+                total += special.kl_div(value / error**2, p[name] / error**2)
+            else:
+                total += ((p[name] - value) / error) ** 2 / 2
+        return total
+
+    def minimise(self, data, measured, mu=None, start=None):
+        """The least -ln L, the parameters there, and Minuit itself. A given `mu` is held."""
+        names, start = list(self.start), self.start | (start or {})
+        if mu is not None:
+            start[self.poi] = mu
+        minuit = Minuit(
+            lambda values: self.cost(dict(zip(names, values, strict=True)), data, measured),
+            [start[name] for name in names],
+            name=names,
+        )
+        minuit.errordef, minuit.tol, minuit.strategy = Minuit.LIKELIHOOD, 0.02, 0
+        for name in names:
+            minuit.errors[name] = 0.01 if name in self.lowest else 0.5
+            minuit.fixed[name] = name in self.fixed or (name == self.poi and mu is not None)
+            if name in self.lowest and name != self.poi:
+                minuit.limits[name] = self.lowest[name], None
+        if all(minuit.fixed):
+            return self.cost(start, data, measured), start, minuit
+        before = math.inf
+        while minuit.migrad().fval < before - 1e-4:  # until a fresh start gains nothing
+            before = minuit.fval
+            values, errors = list(minuit.values), list(minuit.errors)
+            minuit.reset().values, minuit.errors = values, errors
+        return minuit.fval, minuit.values.to_dict(), minuit
+
+
+class Reference:
+    """A workspace's asymptotic results."""
+
+    def __init__(self, workspace):
+        workspace = arrays(dict(workspace))
+        config = workspace["measurements"][0]["config"]
+        self.poi, spectra = config["poi"], list(map(Spectrum, workspace["channels"]))
+        self.data = {entry["name"]: entry["data"] for entry in workspace["observations"]}
+        envelopes = (second_moment(s).get("envelope") for c in spectra for s in c.samples)
+        sizes = {e["index"]: len(e["functions"]) for e in envelopes if e}
+        settings = {entry["name"]: entry for entry in config["parameters"]}
+        self.models = [
+            Model(spectra, settings, self.poi, dict(zip(sizes, places, strict=True)))
+            for places in itertools.product(*map(range, sizes.values()))
+        ]
+
+    @functools.cached_property
+    def fits(self):
+        return {model: model.minimise(self.data, {}) for model in self.models}
+
+    @functools.cached_property
+    def best(self):
+        """The least -ln L, and its parameters and model."""
+        model = min(self.fits, key=lambda model: self.fits[model][0])
+        return *self.fits[model][:2], model
+
+    @functools.cache  # noqa: B019
+    def held(self, mu, asimov=False):
+        """The same with mu held, for the data or for the Asimov data of no signal."""
+        data, measured = self.asimov if asimov else (self.data, {})
+        fits = []
+        for model, (_, start, _) in self.fits.items():
+            fits.append((*model.minimise(data, measured, mu, start)[:2], model))
+        return min(fits, key=lambda fit: fit[0])
+
+    @functools.cached_property
+    def asimov(self):
+        _, p, model = self.held(0.0)
+        data = {spectrum.name: model.moments(spectrum, p)[0] for spectrum in model.spectra}
+        return data, {name: p[name] for name in model.constraints}
+
+    def strength(self):
+        """mu, and its error from the second derivative."""
+        _, p, model = self.best
+        return p[self.poi], self.fits[model][2].hesse().errors[self.poi]
+
+    def deviation(self, mu):
+        """How many standard deviations of the profile likelihood this mu is from the best fit."""
+        return math.sqrt(max(2 * (self.held(mu)[0] - self.best[0]), 0))
+
+    def significance(self):
+        return math.copysign(self.deviation(0.0), self.best[1][self.poi])
+
+    def events_per_mu(self):
+        _, p, model = self.best
+        total = 0.0
+        for sample in itertools.chain(*model.samples.values()):
+            if any(m["name"] == self.poi for m in sample["modifiers"]) and sample["data"].any():
+                acting = []
+                for modifier in sample["modifiers"]:
+                    if modifier["type"] == "normsys" and "hi_events" in (data := modifier["data"]):
+                        acting.append(
+                            modifier | {"data": {"hi": data["hi_events"], "lo": data["lo_events"]}}
+                        )
+                    elif modifier.get("role") not in KEEP_THE_EVENTS:
+                        acting.append(modifier)
+                mean = mean_and_variance(sample, p | {self.poi: 1.0}, acting)[0]
+                total += second_moment(sample)["events"] * mean.sum() / sample["data"].sum()
+        return total
+
+    def root_q_asimov(self, mu):
+        return math.sqrt(max(2 * (self.held(mu, True)[0] - self.held(0.0, True)[0]), 1e-12))
+
+    def cls(self, mu):
+        """With the statistic q-tilde, by Eq. 16 and 66 of Cowan et al., arXiv:1007.1727."""
+        fitted, root_a = self.best[1][self.poi], self.root_q_asimov(mu)
+        least = self.best[0] if fitted >= 0 else self.held(0.0)[0]
+        q = max(2 * (self.held(mu)[0] - least), 0) if mu > fitted else 0.0
+        z = math.sqrt(q) if q <= root_a**2 else (q + root_a**2) / (2 * root_a)
+        return stats.norm.sf(z) / stats.norm.sf(z - root_a)
+
+    def expected_cls(self, mu, sigmas):
+        return stats.norm.sf(self.root_q_asimov(mu) - sigmas) / stats.norm.cdf(sigmas)
+
+    def limits(self):
+        """The observed 95% limit, and the expected ones from -2 to +2 sigma."""
+        mu, error = self.strength()
+
+        def crossing(cls):
+            low, high = 0.1 * error, max(mu, 0) + 6 * error
+            return optimize.brentq(
+                lambda x: math.log(cls(x) / 0.05), low, high, rtol=1e-4, xtol=1e-4 * error
+            )
+
+        band = [crossing(functools.partial(self.expected_cls, sigmas=n)) for n in range(-2, 3)]
+        return crossing(self.cls), band
