@@ -35,6 +35,33 @@ _BATCH, _MOST_TOYS, _Z_PRECISION = 200, 20_000, 0.02
 _SEED = 0xCA1
 
 
+@dataclasses.dataclass(frozen=True)
+class _Proposals:
+    """Distributions of toys whose density over the background's is, for each of them,
+
+        exp(slopes . observables - withheld + aux_shifts . pulls - log_norms)
+
+    A generator sums `withheld`, the part of its events' exponents that lies beyond the cap.
+    """
+
+    generators: list[Fast]
+    unit: Array
+    slopes: Array
+    aux_shifts: Array
+    log_norms: Array
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """The observables, the auxiliary pulls and ln(weight) of a batch from each proposal."""
+        draws = [generate(rng, _BATCH) for generate in self.generators]
+        observables = np.hstack([draw.y for draw in draws]) * self.unit[:, None]
+        withheld = np.hstack([np.asarray(draw.marks) for draw in draws])
+        pulls = np.repeat(self.aux_shifts.T, _BATCH, axis=1)
+        pulls = pulls + rng.standard_normal(pulls.shape)
+        log_ratios = self.slopes @ observables - withheld + self.aux_shifts @ pulls
+        log_mixture = special.logsumexp(log_ratios - self.log_norms[:, None], axis=0)
+        return observables, pulls, np.log(len(draws)) - log_mixture
+
+
 class BackgroundToys:
     """Background-only experiments for one dataset whose fitted signal is above zero.
 
@@ -102,19 +129,45 @@ class BackgroundToys:
         cumulants += theta**2 * (self._aux_slope @ self._aux_slope) / 2
         return float(np.sqrt(2 * max(float(theta * self._excess - cumulants), 0.0)))
 
-    def calibrated(self, asymptotic: float) -> Calibrated:
-        """The p-value of the data, whose asymptotic significance is given."""
-        likelihood, source, rng = self._likelihood, self._source, np.random.default_rng(_SEED)
-        kernel, bins = likelihood.kernel, len(likelihood.data.y)
+    def _slope_to_best_fit(self) -> Array:
+        """For each observable, the b at which rates times exp(b x) give the best fit's mean.
+
+        An event adds x to the observable. For Poisson counts, b is the slope of the tangent.
+        """
+        source, kernel = self._source, self._likelihood.kernel
+        means = np.append(self._best.y, self._best.aux(kernel)[kernel.counted])
+        present = (self._rates > 0) & (source.values > 0)
+        x = np.outer(source.unit, source.values)
+        log_terms = np.log(self._rates * x, out=np.full(x.shape, -np.inf), where=present)
+        log_means, slope = np.log(means.clip(1e-3 * (self._rates * x).sum(axis=1))), 0 * means
+        for _ in range(60):  # Newton's method, on a rising and convex function
+            terms = log_terms + slope[:, None] * x
+            mean_x = (special.softmax(terms, axis=1) * x).sum(axis=1)
+            slope += (log_means - special.logsumexp(terms, axis=1)) / mean_x
+        return np.asarray(slope)
+
+    def _proposals(self) -> _Proposals:
+        """One for each cap, and one that reproduces the best fit.
+
+        The last is for an excess so large that q_0 is far from its tangent.
+        """
         caps = _CAPS * self._excess
         thetas = np.array([self._tilt(cap) for cap in caps])
+        slopes = np.vstack([np.outer(thetas, self._slope), self._slope_to_best_fit()])
         beyond = np.maximum(self._effects - caps[:, None, None], 0) * (self._rates > 0)
-        exponents = thetas[:, None, None] * (self._effects - beyond)
-        tilted = self._rates * np.exp(np.minimum(exponents, 600))
-        log_norms = (tilted - self._rates).sum(axis=(1, 2))
-        log_norms += thetas**2 * (self._aux_slope @ self._aux_slope) / 2
-        cells = np.zeros(len(source.values), dtype=int)
-        proposals = [Fast(Population(rates, source.values, cells, 1), beyond) for rates in tilted]
+        withheld = np.concatenate([thetas[:, None, None] * beyond, 0 * beyond[:1]])
+        exponents = np.array([self._source.effects(slope) for slope in slopes]) - withheld
+        rates = self._rates * np.exp(np.minimum(exponents, 600))
+        aux_shifts = np.outer(np.append(thetas, 1.0), self._aux_slope)
+        log_norms = (rates - self._rates).sum(axis=(1, 2)) + (aux_shifts**2).sum(axis=1) / 2
+        cells = np.zeros(len(self._source.values), dtype=int)
+        generators = [Fast(Population(r, self._source.values, cells, 1), withheld) for r in rates]
+        return _Proposals(generators, self._source.unit, slopes, aux_shifts, log_norms)
+
+    def calibrated(self, asymptotic: float) -> Calibrated:
+        """The p-value of the data, whose asymptotic significance is given."""
+        likelihood, rng = self._likelihood, np.random.default_rng(_SEED)
+        kernel, bins, proposals = likelihood.kernel, len(likelihood.data.y), self._proposals()
         fitter = EnvelopeFitter(likelihood.fitters, self._best.y, lowest=0.0, reanchor=False)
         # Z dZ = dT turns the tolerance for ties into one on Z.
         tolerance = self._model.tie_tolerance(self._slope)
@@ -122,31 +175,25 @@ class BackgroundToys:
         threshold = max(z - tolerance / z, 0.1 * z)
 
         log_weights, failed = np.zeros(0), 0
-        while True:
-            draws = [generate(rng, _BATCH) for generate in proposals]
-            observables = np.hstack([draw.y for draw in draws]) * source.unit[:, None]
-            pulls = rng.standard_normal((len(self._widths), observables.shape[1]))
-            pulls += np.outer(self._aux_slope, np.repeat(thetas, _BATCH))
+        while len(log_weights) < _MOST_TOYS:
+            observables, pulls, log_weight = proposals.draw(rng)
             aux = np.repeat(self._aux[:, None], observables.shape[1], axis=1)
             aux[self._gaussian] += pulls * self._widths[:, None]
             aux[kernel.counted] = observables[bins:]
             measured = {kernel.names[k]: aux[k] for k in np.flatnonzero(kernel.constrained)}
             fitted = fitter(observables[:bins], measured).z
-            t = self._slope @ observables + self._aux_slope @ pulls
             # Where a fit fails, the tangent decides.
+            t = self._slope @ observables + self._aux_slope @ pulls
             by_tangent = t - self._mean >= self._excess - tolerance
             extreme = np.where(np.isnan(fitted), by_tangent, fitted >= threshold)
-            marks = np.hstack([np.asarray(draw.marks) for draw in draws])
-            log_ratios = thetas[:, None] * (t - marks) - log_norms[:, None]
-            log_weight = np.log(len(caps)) - special.logsumexp(log_ratios, axis=0)
             log_weights = np.append(log_weights, np.where(extreme, log_weight, -np.inf))
             failed += int(np.isnan(fitted).sum())
-            if np.isfinite(log_weights).any():
-                result = dataclasses.replace(_estimate(asymptotic, log_weights), failed=failed)
-                if result.significance_error < _Z_PRECISION or result.toys >= _MOST_TOYS:
-                    return result
-            elif len(log_weights) >= _MOST_TOYS:
-                raise FitError("toys of the background cannot reach the observed excess")
+            reached = np.isfinite(log_weights).any()
+            if reached and _estimate(asymptotic, log_weights).significance_error < _Z_PRECISION:
+                break
+        if not reached:
+            raise FitError("toys of the background cannot reach the observed excess")
+        return dataclasses.replace(_estimate(asymptotic, log_weights), failed=failed)
 
 
 def calibrated_at(spec: Spec, z: float) -> Calibrated:
