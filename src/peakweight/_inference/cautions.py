@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._diagnostics import NOTHING, Diagnostics, cautioned, joined
+from .._model.members import MOST_COMBINATIONS, combinations_in
 from .._model.pdf import GAUSSIAN_ASIMOV, negative_counts
 from .._model.spec import SHIFT_SAMPLE, Spec
 from .native_engine import NativeEngine
@@ -28,11 +29,22 @@ def of_expectation(spec: Spec) -> Diagnostics:
     return cautioned(GAUSSIAN_ASIMOV) if gaussian else NOTHING
 
 
+def _of_envelope(spec: Spec) -> Diagnostics:
+    if (combinations := combinations_in(spec)) <= MOST_COMBINATIONS:
+        return NOTHING
+    return cautioned(
+        f"the channels' envelopes have {combinations:,} combinations. Only those that change one "
+        "channel or all alike are tried, so the significance may be too high. Give some channels "
+        "a single family"
+    )
+
+
 def of_data(spec: Spec, *, asimov: bool) -> Diagnostics:
     if asimov:
-        return of_expectation(spec)
+        return _of_envelope(spec) + of_expectation(spec)
     mixed = len({region.is_asimov for region in spec.regions}) > 1
-    return negative_counts(spec) + (cautioned(MIXED_BLINDNESS) if mixed else NOTHING)
+    of_blindness = cautioned(MIXED_BLINDNESS) if mixed else NOTHING
+    return _of_envelope(spec) + negative_counts(spec) + of_blindness
 
 
 def of_fit(engine: NativeEngine) -> Diagnostics:

@@ -16,7 +16,8 @@ from .spec import Sample, Shape, Spec
 
 # CMS adds this to -ln L for each parameter.
 _PENALTY = 0.5
-_MOST_COMBINATIONS = 16
+# Each combination is fitted apart, so their number has a limit.
+MOST_COMBINATIONS = 128
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,6 +67,12 @@ def _member(spec: Spec, choices: Mapping[str, int]) -> Member:
     )
 
 
+def combinations_in(spec: Spec) -> int:
+    """In how many ways the channels can choose their functions."""
+    envelopes = (sample.envelope for sample in spec.samples if sample.envelope)
+    return math.prod({envelope.index: len(envelope.functions) for envelope in envelopes}.values())
+
+
 def members_of(spec: Spec) -> list[Member]:
     """Every combination of each index's functions, or a workspace with no envelope by itself.
 
@@ -82,7 +89,7 @@ def members_of(spec: Spec) -> list[Member]:
     if not known:
         return [Member("", spec, 0.0)]
     ranges = [range(len(names)) for names in known.values()]
-    if math.prod(map(len, ranges)) <= _MOST_COMBINATIONS:
+    if combinations_in(spec) <= MOST_COMBINATIONS:
         options = [dict(zip(known, own, strict=True)) for own in itertools.product(*ranges)]
     else:
         options = [
