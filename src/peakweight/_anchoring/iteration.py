@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -78,6 +79,11 @@ def _settled(spec: Spec) -> Spec:
 
 def _anchored_at_itself(sample: Sample) -> Sample:
     return dataclasses.replace(sample, anchor=1.0) if sample.envelope else sample
+
+
+def anchored_at(spec: Spec, fitted: Mapping[str, float]) -> Spec:
+    """The workspace with its anchor at these parameters."""
+    return moved_to(spec.with_each_sample(_anchored_at_itself), fitted, 1.0)[0]
 
 
 def settled_at_best_function(spec: Spec) -> Spec:

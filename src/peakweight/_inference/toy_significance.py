@@ -16,8 +16,9 @@ import dataclasses
 import numpy as np
 from scipy import optimize, special
 
+from .._anchoring.iteration import anchored_at
 from .._base import Array, FitError
-from .._fitting.envelope import Dataset, EnvelopeFitter
+from .._fitting.envelope import Dataset, EnvelopeFitter, fitters_of
 from .._model.costs import FLOOR
 from .._model.spec import Spec
 from .._toys.generators import Fast
@@ -76,6 +77,7 @@ class BackgroundToys:
         self._aux, best_aux = null.aux(kernel), best.aux(kernel)
         self._model = EventModel(likelihood.spec, kernel)
         moments = null_fitter.kernel.moments(null_pars) if truth is None else kernel.moments(truth)
+        self._at_null_fit = truth is None
         self._source = self._model.background(moments[0], moments[1], self._aux)
 
         counted = kernel.counted
@@ -164,11 +166,20 @@ class BackgroundToys:
         generators = [Fast(Population(r, self._source.values, cells, 1), withheld) for r in rates]
         return _Proposals(generators, self._source.unit, slopes, aux_shifts, log_norms)
 
+    def _fitter(self) -> EnvelopeFitter:
+        """Each toy's own workspace would be anchored near the background that it is drawn from."""
+        likelihood, fitters = self._likelihood, self._likelihood.fitters
+        if self._at_null_fit and likelihood.kernel.shift.any():
+            fitter, pars, _ = likelihood.profiler.null
+            fitted = dict(zip(fitter.kernel.names, pars.tolist(), strict=True))
+            fitters = fitters_of(anchored_at(fitter.member.spec, fitted))
+        return EnvelopeFitter(fitters, self._best.y, lowest=0.0, reanchor=False)
+
     def calibrated(self, asymptotic: float) -> Calibrated:
         """The p-value of the data, whose asymptotic significance is given."""
         likelihood, rng = self._likelihood, np.random.default_rng(_SEED)
         kernel, bins, proposals = likelihood.kernel, len(likelihood.data.y), self._proposals()
-        fitter = EnvelopeFitter(likelihood.fitters, self._best.y, lowest=0.0, reanchor=False)
+        fitter = self._fitter()
         # Z dZ = dT turns the tolerance for ties into one on Z.
         tolerance = self._model.tie_tolerance(self._slope)
         z = likelihood.profiler.significance()

@@ -112,7 +112,10 @@ def fit_many(workspace: WorkspaceLike, datasets: npt.ArrayLike) -> Estimates:
     y, auxdata = np.split(rows.T, [len(likelihood.data.y)])
     aux = measurements_in(likelihood.model, kernel, auxdata)
     measured = {kernel.names[k]: aux[k] for k in np.flatnonzero(kernel.constrained)}
-    estimates = EnvelopeFitter(likelihood.fitters, likelihood.asimov(1.0).y)(y, measured)
+    # Fits start from that of a typical row, since the rows may be nothing like mu = 1.
+    finite = y[:, np.isfinite(y).all(axis=0)]
+    typical = finite.mean(axis=1) if finite.size else likelihood.data.y
+    estimates = EnvelopeFitter(likelihood.fitters, typical)(y, measured)
     if failed := np.count_nonzero(np.isnan(estimates.mu)):
         warn(f"{failed} of {len(rows)} fits failed; their results are NaN")
     return estimates
