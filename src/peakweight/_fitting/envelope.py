@@ -15,14 +15,14 @@ import numpy as np
 from .._base import Array, FitError
 from .._model.kernel import Kernel
 from .._model.members import Member, members_of
-from .._model.spec import Spec
+from .._model.spec import HistoSys, Spec
 from .batched import Estimates, Fitter
 from .newton import NOT_CONVERGED, Minima, minimise
 
 _GRID = 41
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """The bins `y`, and by name any auxiliary measurement that replaces the workspace's."""
 
@@ -45,6 +45,16 @@ class MemberFitter:
 
     def __init__(self, member: Member) -> None:
         self.member, self.kernel = member, Kernel(member.spec)
+        self._done: dict[tuple[Dataset, float | None, float], Minima] = {}
+
+    def at(self, data: Dataset, mu: float | None = None, lowest: float = -np.inf) -> Minima:
+        """The fit with mu held, or else free from `lowest` up. Many results share one such fit."""
+        key, unbounded = (data, mu, lowest), self._done.get((data, mu, -np.inf))
+        if unbounded and unbounded.converged[0] and unbounded.pars[self.kernel.poi, 0] > lowest:
+            return unbounded
+        if key not in self._done:
+            self._done[key] = self(data, poi=None if mu is None else np.array([mu]), lowest=lowest)
+        return self._done[key]
 
     def __call__(
         self,
@@ -96,7 +106,7 @@ class Profiler:
         self, fitters: Sequence[MemberFitter], data: Dataset, lowest: float = -np.inf
     ) -> None:
         self.data = data
-        fits = {fitter: fitter(data, lowest=lowest) for fitter in fitters}
+        fits = {fitter: fitter.at(data, lowest=lowest) for fitter in fitters}
         costs = _penalised(fits)
         self.fits = {fitter: fits[fitter] for fitter in costs}
         self.best, self.least = min(costs.items(), key=lambda item: item[1])
@@ -106,7 +116,7 @@ class Profiler:
 
     def held_at(self, mu: float) -> tuple[MemberFitter, Array, float]:
         """The best function at this mu, its parameters, and its penalised -ln L."""
-        fits = {fitter: fitter(self.data, poi=np.array([mu])) for fitter in self.fits}
+        fits = {fitter: fitter.at(self.data, mu) for fitter in self.fits}
         fitter, cost = min(_penalised(fits).items(), key=lambda item: item[1])
         return fitter, fits[fitter].pars[:, 0], cost
 
@@ -122,8 +132,12 @@ class Profiler:
         curves = {}
         for fitter, free in self.fits.items():
             fit = fitter(self.data, start=free.pars, poi=mu)
-            curve = 2 * (fit.nll + fitter.member.penalty - self.least)
-            curves[fitter.member.name] = np.where(fit.converged, curve, np.nan)
+            nll = np.where(fit.converged, fit.nll, np.nan)
+            # A shape systematic can have a minimum on either side, so try the next mu's too.
+            if any(isinstance(m, HistoSys) for m in fitter.member.spec.modifiers):
+                fit = fitter(self.data, start=np.c_[fit.pars[:, 1:], fit.pars[:, -1]], poi=mu)
+                nll = np.fmin(nll, np.where(fit.converged, fit.nll, np.nan))
+            curves[fitter.member.name] = 2 * (nll + fitter.member.penalty - self.least)
         return Profiles(mu, curves)
 
     def around_the_fit(self, errors: float) -> Profiles:

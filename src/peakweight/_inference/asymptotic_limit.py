@@ -66,7 +66,7 @@ class AsymptoticCLs:
         """Solve for CLs = 1 - CL, with the two square roots interpolated between fits."""
         alpha, fitted = 1 - confidence_level, self._observed.mu
         needed = -special.ndtri(alpha * special.ndtr(-_BANDS)) - _BANDS
-        steps, reach = np.linspace(0, 1, 13)[1:] ** 1.5, 4.5 * self._error
+        steps, reach = np.linspace(0, 1, 13)[1:] ** 1.5, 6 * self._error
         for _ in range(12):
             # One grid for the expected limits, and one above the fitted value for the observed.
             mu = np.unique(np.append(reach * steps, fitted + reach * steps))

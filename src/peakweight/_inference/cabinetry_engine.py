@@ -37,7 +37,7 @@ class _MinuitMemberFitter(MemberFitter):
     """One of an envelope's choices. pyhf has no discrete parameter, so each is its own model."""
 
     def __init__(self, native: MemberFitter) -> None:
-        self.member, self.kernel = native.member, native.kernel
+        super().__init__(native.member)
         self._likelihood = Likelihood(native.member.spec)
         self._minuit = MinuitFits(self._likelihood)
 

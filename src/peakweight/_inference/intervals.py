@@ -17,7 +17,7 @@ class _Profile:
     """The profile likelihood of one parameter about the best fit. mu is not bounded here."""
 
     def __init__(self, likelihood: Likelihood, name: str) -> None:
-        self._data, self._best = likelihood.data, likelihood.fitter(likelihood.data)
+        self._data, self._best = likelihood.data, likelihood.fitter.at(likelihood.data)
         self._fitter = copy.copy(likelihood.fitter)
         self._fitter.kernel = self._fitter.kernel.about(name)
         self._fitter.kernel.bounds = likelihood.bounds

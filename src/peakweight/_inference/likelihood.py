@@ -74,7 +74,7 @@ class Likelihood:
 
     @functools.cached_property
     def pars_with_mu_from_zero(self) -> Array:
-        return self.fitter(self.data, lowest=0.0).pars[:, 0]
+        return self.fitter.at(self.data, lowest=0.0).pars[:, 0]
 
     def asimov(self, mu: float | None = None) -> Dataset:
         """The nominal model's expectation, at this signal strength or else at its starting one."""

@@ -59,8 +59,11 @@ class NativeEngine:
         pairs = zip(kernel.names, kernel.inits, strict=True)
         start = np.array([[held.get(name, init)] for name, init in pairs])
         hold, (lowest, highest) = np.isin(kernel.names, list(held)), self.bounds[kernel.poi]
-        fit = likelihood.fitter(likelihood.data, start=start, hold=hold, lowest=lowest).checked()
-        if fit.pars[kernel.poi, 0] > highest and not hold[kernel.poi]:
+        if held:
+            fit = likelihood.fitter(likelihood.data, start=start, hold=hold, lowest=lowest)
+        else:
+            fit = likelihood.fitter.at(likelihood.data, lowest=lowest)
+        if fit.checked().pars[kernel.poi, 0] > highest and not hold[kernel.poi]:
             return self.minimum({**held, kernel.names[kernel.poi]: highest})
         return Minimum(fit.pars[:, 0], 2 * float(fit.nll[0]))
 

@@ -18,8 +18,10 @@ from scipy import optimize, special
 
 from .._anchoring.iteration import anchored_at
 from .._base import Array, FitError
-from .._fitting.envelope import Dataset, EnvelopeFitter, fitters_of
+from .._fitting.batched import Fitter
+from .._fitting.envelope import Dataset
 from .._model.costs import FLOOR
+from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._toys.generators import Fast
 from .._toys.population import Population
@@ -31,7 +33,7 @@ from .likelihood import Likelihood
 # the rates by exp(theta min(x, cap)), where an event adds x to T. Caps are in units of T's excess.
 _CAPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])
 # Toys of each proposal at a time, and the most in all. They are added until Z is this precise.
-_BATCH, _MOST_TOYS, _Z_PRECISION = 200, 20_000, 0.02
+_BATCH, _MOST_TOYS, _Z_PRECISION = 200, 20_000, 0.04
 # A workspace's numbers depend on nothing but the workspace, so the seed is fixed.
 _SEED = 0xCA1
 
@@ -166,14 +168,17 @@ class BackgroundToys:
         generators = [Fast(Population(r, self._source.values, cells, 1), withheld) for r in rates]
         return _Proposals(generators, self._source.unit, slopes, aux_shifts, log_norms)
 
-    def _fitter(self) -> EnvelopeFitter:
-        """Each toy's own workspace would be anchored near the background that it is drawn from."""
-        likelihood, fitters = self._likelihood, self._likelihood.fitters
-        if self._at_null_fit and likelihood.kernel.shift.any():
-            fitter, pars, _ = likelihood.profiler.null
-            fitted = dict(zip(fitter.kernel.names, pars.tolist(), strict=True))
-            fitters = fitters_of(anchored_at(fitter.member.spec, fitted))
-        return EnvelopeFitter(fitters, self._best.y, lowest=0.0, reanchor=False)
+    def _fitter(self) -> Fitter:
+        """Toys are fitted with the function that they are drawn from.
+
+        Each toy's own workspace would be anchored near that background, so this one is too.
+        """
+        fitter, pars, _ = self._likelihood.profiler.null
+        kernel = fitter.kernel
+        if self._at_null_fit and kernel.shift.any():
+            fitted = dict(zip(kernel.names, pars.tolist(), strict=True))
+            kernel = Kernel(anchored_at(fitter.member.spec, fitted))
+        return Fitter(kernel, self._best.y, lowest=0.0, reanchor=False)
 
     def calibrated(self, asymptotic: float) -> Calibrated:
         """The p-value of the data, whose asymptotic significance is given."""
@@ -191,8 +196,9 @@ class BackgroundToys:
             aux = np.repeat(self._aux[:, None], observables.shape[1], axis=1)
             aux[self._gaussian] += pulls * self._widths[:, None]
             aux[kernel.counted] = observables[bins:]
-            measured = {kernel.names[k]: aux[k] for k in np.flatnonzero(kernel.constrained)}
-            fitted = fitter(observables[:bins], measured).z
+            measured = dict(zip(kernel.names, aux, strict=True))
+            rows = [measured.get(name, 0 * aux[0]) for name in fitter.kernel.names]
+            fitted = fitter(observables[:bins], np.array(rows)).z
             # Where a fit fails, the tangent decides.
             t = self._slope @ observables + self._aux_slope @ pulls
             by_tangent = t - self._mean >= self._excess - tolerance
