@@ -361,9 +361,9 @@ def test_the_examples_find_their_peaks(name):
     known = {"upsilon_states": 9.4603, "psi2s": 3.6861}[name.split("/")[0]]
     assert plain["peak"]["mass"] == pytest.approx(known, rel=0.003)  # the detector's mass scale
     assert all(own["significance"] > 1.2 * plain["significance"] for own in weighted)
-    assert all(
-        own["n_events"] > 3 * own["n_events_error"] for own in plain.get("components", {}).values()
-    )
+    # Five errors would be too many: these data hold only 253 +- 51 events of the Upsilon(3S).
+    for component in plain.get("components", {}).values():
+        assert component["n_events"] > 4.5 * component["n_events_error"]
 
 
 @needs_public_data

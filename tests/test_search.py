@@ -1,3 +1,10 @@
+"""Scans over mass, on synthetic samples and on the public dimuon data.
+
+Each mass costs several fits, so a scan here holds only the masses at which its fault would show:
+on a peak, on its flanks, and a few far from it. Whole scans are those of the real dimuon data, and
+those of benchmarks/search.py.
+"""
+
 import json
 import subprocess
 import sys
@@ -89,6 +96,7 @@ def test_the_upcrossing_formula_is_the_counted_tail():
 
 
 def test_global_p_values_of_background_are_uniform_where_local_ones_are_not():
+    """A weight for each of the 20 scans would take CI a minute. benchmarks/search.py has 200."""
     weight = {"method": "expression", "expression": "r", "alpha": 0.5}
     scan = {"range": [75, 105], "step": 3, "blocks": 1, "toys": 400, "categories": 2}
     best = [

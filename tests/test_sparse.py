@@ -31,14 +31,26 @@ def counting(observed, background):
     }
 
 
-@pytest.mark.parametrize(("n", "b"), [(0, 0.01), (0, 2.5), (1, 0.5), (3, 1.2), (6, 3.0)])
-def test_a_limit_from_few_events_is_the_exact_cls_one(n, b):
-    exact = optimize.brentq(
+def poisson_cls_limit(n, b):
+    return optimize.brentq(
         lambda s: stats.poisson.cdf(n, s + b) / stats.poisson.cdf(n, b) - 0.05, 0, 50
     )
-    found = pw.limit(counting(n, b))
-    # 4,096 toys know a CLs of 0.05 to 7%, and so the limit to 2%.
-    assert (found.observed_limit, found.method) == (pytest.approx(exact, rel=0.06), "toys")
+
+
+@pytest.mark.parametrize(
+    ("n", "b"), [(0, 0.01), (0, 2.5), (1, 0.01), (1, 0.5), (3, 1.2), (6, 3.0), (10, 12.0)]
+)
+@pytest.mark.parametrize("uncertainty", [0, 0.002])
+def test_a_limit_from_few_events_is_the_exact_cls_one(n, b, uncertainty):
+    spec = counting(n, b)
+    if uncertainty:  # too small to matter, but it breaks the ties between toys
+        size = {"hi": 1 + uncertainty, "lo": 1 - uncertainty}
+        for sample in spec["channels"][0]["samples"]:
+            sample["modifiers"].append({"name": sample["name"], "type": "normsys", "data": size})
+    found = pw.limit(spec)
+    # The probabilities are convolved and not sampled, so they have no statistical error.
+    assert found.observed_limit == pytest.approx(poisson_cls_limit(n, b), rel=0.005)
+    assert found.method == "toys"
 
 
 @pytest.mark.parametrize(("n", "b"), [(2, 0.05), (5, 1.0), (12, 3.0)])
@@ -63,10 +75,15 @@ def test_pyhfs_default_bound_is_never_the_result():
 
 @pytest.mark.parametrize("size", [3, 40])
 def test_a_run_on_a_handful_of_events(size):
-    results = run(config(signal={"expected_yield": 5}), unblind=True, **samples(2, size, 0)).results
+    given = samples(2, size, 0)
+    results = run(config(signal={"expected_yield": 5}), unblind=True, **given).results
+    # No limit is above that of counting the window's events as if they were all signal.
+    counted = poisson_cls_limit(given["data"].m.between(86, 97).sum(), 0)
     for method in results["methods"].values():
         found = method["observed"]
-        assert (found["limit_method"], found["limit"] >= 3) == ("toys", True)
+        assert found["limit_method"] == "toys"
+        assert max(found["n_signal"], 0.99 * poisson_cls_limit(0, 0)) < found["limit"]
+        assert found["limit"] < 1.01 * counted
         assert found["significance"] < 3
     assert results["checks"]["sculpting"]["passed"] is None
     assert not any(check["passed"] is False for check in results["checks"].values())
@@ -132,7 +149,7 @@ def test_a_slice_of_the_sweep(seed, monkeypatch):
         found = runpy.run_path(str(ROOT / "benchmarks/sweep.py"))["analyse"](seed, most=3e4)
     assert "died" not in found, found["died"]
     for fit in found["methods"].values():
-        assert abs(fit["pull"]) < 4 and fit["limit"] >= 3
+        assert abs(fit["pull"]) < 4 and fit["limit"] > fit["n_signal"]
 
 
 def test_a_large_peak_with_a_small_simulation_has_unit_pulls():
