@@ -15,9 +15,12 @@ from support import ROOT, config, run, samples
 import peakweight as pw
 from peakweight._cli.main import main
 from peakweight._config import schema
+from peakweight._spectra.moments import weight_counts
+from peakweight._spectra.weight_distribution import GRID
 
 STORED = ROOT / "tests" / "stored"
 EXPECTED = json.loads((STORED / "v1" / "expected.json").read_text())
+THIRD = json.loads((STORED / "v3" / "expected.json").read_text())
 SECOND = json.loads((STORED / "v2" / "expected.json").read_text())
 
 
@@ -72,6 +75,23 @@ def test_stored_workspaces_of_version_2(name):
     assert json.loads(path.read_text())["peakweight_version"] == 2
     fit, z = pw.fit(path), pw.significance(path).observed_significance
     assert [fit.n_signal, fit.n_signal_error, z] == pytest.approx(SECOND[name], rel=5e-3)
+
+
+def test_a_stored_workspace_of_version_3():
+    path, recorded = STORED / "v3" / "workspace.json", THIRD["workspace"]
+    opened = pw.Workspace(stored := json.loads(path.read_text()))
+    assert stored["peakweight_version"] == 3
+    fit, z = pw.fit(path), pw.significance(path, calculator="asymptotic").observed_significance
+    assert [fit.n_signal, fit.n_signal_error, z] == pytest.approx(recorded[:3], rel=5e-3)
+    by_toys = pw.significance(path, calculator="toys").observed_significance
+    assert by_toys == pytest.approx(recorded[3], abs=0.15)  # each is known to 0.04
+    assert [entry["name"] for entry in opened.adjustments] == THIRD["adjustments"]
+
+
+def test_stored_moments_of_version_2():
+    moments = pw.Moments.load(STORED / "v2" / "moments.root")  # the same events as in version 1
+    assert moments.second.values().tolist() == [4, -4.5]
+    assert weight_counts(moments) @ GRID == pytest.approx([2, -1.5])
 
 
 @pytest.mark.parametrize("name", ["classes", "hashed"])
