@@ -54,7 +54,7 @@ def second_moment(sample):
     for modifier in sample["modifiers"]:
         if modifier["type"] == "second_moment":
             return modifier["data"]
-    return {"t2": sample["data"], "anchor": 0.0, "events": sample["data"].sum()}
+    return {"t2": sample["data"], "anchor": 0.0, "events": np.sum(sample["data"])}
 
 
 def mean_and_variance(sample, p, modifiers=None):
@@ -98,11 +98,17 @@ class Spectrum:
             self.c = self.c + moment["anchor"] * (moment["t2"] / self.s - sample["data"])
             self.variance_at_anchor = self.variance_at_anchor + moment["anchor"] * moment["t2"]
 
-    def cost(self, y, mean, variance):
-        """-ln L over that of the saturated model."""
+    def costs(self, y, mean, variance):
+        """Each bin's -ln L, over that of the saturated model."""
         if self.gaussian:
             variance = np.maximum(variance, self.variance_at_anchor / 4)
-            return np.sum((y - mean) ** 2 / variance + np.log(variance)) / 2
+            return ((y - mean) ** 2 / variance + np.log(variance / self.variance_at_anchor * 4)) / 2
+        s, c = self.scale_and_shift(y)
+        count, rate = (y + c) / s, (mean + c) / s
+        wall = 1e4 / 2 * np.minimum(rate, 0) ** 2 + np.minimum(rate, 0)
+        return special.kl_div(count.clip(0), np.maximum(rate, 0) + 1e-12) + wall
+
+    def scale_and_shift(self, y):
         s, c = self.s, self.c
         if (negative := y + c < 0).any():
             # With the count n = |y + c| / s, the variance at the anchor is s'^2 (n + deficit / s').
@@ -110,9 +116,7 @@ class Spectrum:
             deficit = at_anchor / s - c - y
             smaller = 2 * at_anchor / (deficit + np.sqrt(deficit**2 + 4 * n * at_anchor))
             s, c = np.where(negative, smaller, s), np.where(negative, n * smaller - y, c)
-        count, rate = (y + c) / s, (mean + c) / s
-        wall = 1e4 / 2 * np.minimum(rate, 0) ** 2 + np.minimum(rate, 0)
-        return np.sum(special.kl_div(count.clip(0), np.maximum(rate, 0) + 1e-12) + wall)
+        return s, c
 
 
 def with_function(sample, function, spectrum):
@@ -177,42 +181,53 @@ class Model:
         parts = [mean_and_variance(sample, p) for sample in self.samples[spectrum.name]]
         return sum(mean for mean, _ in parts), sum(variance for _, variance in parts)
 
-    def cost(self, p, data, measured):
-        total = self.penalty
+    def terms(self, p, data, measured):
+        """Each term of -ln L, and on which side of its measurement the model lies."""
+        costs, sides = [], []
         for spectrum in self.spectra:
-            total += spectrum.cost(data[spectrum.name], *self.moments(spectrum, p))
+            y, (mean, variance) = data[spectrum.name], self.moments(spectrum, p)
+            costs.append(spectrum.costs(y, mean, variance))
+            sides.append(mean - y)
         for name, (nominal, error, poisson) in self.constraints.items():
             value = measured.get(name, nominal)
             if poisson:
-                total += special.kl_div(value / error**2, p[name] / error**2)
+                costs.append([special.kl_div(value / error**2, p[name] / error**2)])
             else:
-                total += ((p[name] - value) / error) ** 2 / 2
-        return total
+                costs.append([((p[name] - value) / error) ** 2 / 2])
+            sides.append([p[name] - value])
+        return np.concatenate(costs), np.concatenate(sides)
 
+    @np.errstate(all="ignore")  # a minimiser may try wild values
     def minimise(self, data, measured, mu=None, start=None):
         """The least -ln L, the parameters there, and Minuit itself. A given `mu` is held."""
-        names, start = list(self.start), self.start | (start or {})
-        if mu is not None:
-            start[self.poi] = mu
-        minuit = Minuit(
-            lambda values: self.cost(dict(zip(names, values, strict=True)), data, measured),
-            [start[name] for name in names],
-            name=names,
+        start = self.start | (start or {}) | ({} if mu is None else {self.poi: mu})
+        held = self.fixed if mu is None else self.fixed | {self.poi}
+        names = [name for name in start if name not in held]
+        lowest = [(self.lowest | {self.poi: -np.inf}).get(name, -np.inf) for name in names]
+
+        def terms(values):
+            return self.terms(start | dict(zip(names, values, strict=True)), data, measured)
+
+        def cost(values):
+            return self.penalty + terms(values)[0].sum()
+
+        def residuals(values):
+            costs, sides = terms(values)
+            return np.copysign(np.sqrt(2 * costs.clip(0)), sides)
+
+        if not names:
+            return cost([]), start, None
+        # Least squares on the terms' roots comes near the minimum in few steps, and Minuit ends.
+        first = np.maximum([start[name] for name in names], np.add(lowest, 1e-6))
+        near = optimize.least_squares(
+            residuals, first, bounds=(lowest, np.inf), x_scale="jac", ftol=1e-6, max_nfev=60
         )
+        minuit = Minuit(cost, near.x, name=names)
         minuit.errordef, minuit.tol, minuit.strategy = Minuit.LIKELIHOOD, 0.02, 0
-        for name in names:
-            minuit.errors[name] = 0.01 if name in self.lowest else 0.5
-            minuit.fixed[name] = name in self.fixed or (name == self.poi and mu is not None)
-            if name in self.lowest and name != self.poi:
-                minuit.limits[name] = self.lowest[name], None
-        if all(minuit.fixed):
-            return self.cost(start, data, measured), start, minuit
-        before = math.inf
-        while minuit.migrad().fval < before - 1e-4:  # until a fresh start gains nothing
-            before = minuit.fval
-            values, errors = list(minuit.values), list(minuit.errors)
-            minuit.reset().values, minuit.errors = values, errors
-        return minuit.fval, minuit.values.to_dict(), minuit
+        minuit.errors = np.clip(1 / np.linalg.norm(near.jac, axis=0), 1e-9, 1)
+        minuit.limits = [(low, np.inf) for low in lowest]
+        minuit.migrad(ncall=100 * len(names), iterate=1)
+        return minuit.fval, start | minuit.values.to_dict(), minuit
 
 
 class Reference:
@@ -225,6 +240,7 @@ class Reference:
         self.data = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         envelopes = (second_moment(s).get("envelope") for c in spectra for s in c.samples)
         sizes = {e["index"]: len(e["functions"]) for e in envelopes if e}
+        self.has_envelope = bool(sizes)
         settings = {entry["name"]: entry for entry in config["parameters"]}
         self.models = [
             Model(spectra, settings, self.poi, dict(zip(sizes, places, strict=True)))
@@ -245,10 +261,13 @@ class Reference:
     def held(self, mu, asimov=False):
         """The same with mu held, for the data or for the Asimov data of no signal."""
         data, measured = self.asimov if asimov else (self.data, {})
-        fits = []
-        for model, (_, start, _) in self.fits.items():
-            fits.append((*model.minimise(data, measured, mu, start)[:2], model))
-        return min(fits, key=lambda fit: fit[0])
+        best = (math.inf,)
+        for model, (free, start, _) in sorted(self.fits.items(), key=lambda item: item[1][0]):
+            # A function cannot do better than its free fit, nor on Asimov data than its penalty.
+            if (model.penalty if asimov else free) < best[0] or not self.has_envelope:
+                fit = (*model.minimise(data, measured, mu, start)[:2], model)
+                best = min(best, fit, key=lambda fit: fit[0])
+        return best
 
     @functools.cached_property
     def asimov(self):
@@ -260,6 +279,24 @@ class Reference:
         """mu, and its error from the second derivative."""
         _, p, model = self.best
         return p[self.poi], self.fits[model][2].hesse().errors[self.poi]
+
+    def expected_error(self):
+        """The error on mu from the Fisher information, with a deficit taken at mu = 0."""
+        _, p, model = self.best
+        p = p | {self.poi: max(p[self.poi], 0.0)}
+        names = [name for name in p if name not in model.fixed]
+        errors = [model.constraints.get(name, (0, math.inf))[1] for name in names]
+        information = np.diag(np.power(errors, -2.0))
+        for spectrum in model.spectra:
+            mean, y = model.moments(spectrum, p)[0], self.data[spectrum.name]
+            moved = [model.moments(spectrum, p | {name: p[name] + 1e-6})[0] for name in names]
+            slopes, (s, c) = (np.array(moved) - mean) / 1e-6, spectrum.scale_and_shift(y)
+            # An empty bin's information is no more than the wall's.
+            rate = ((mean + c) / s).clip(1e-12) + 1e-4 * (y + c < 1e-4 * s)
+            information += slopes / (s * s * rate) @ slopes.T
+        unit = np.sqrt(np.diag(information).clip(1e-200))
+        k = names.index(self.poi)
+        return math.sqrt(np.linalg.pinv(information / np.outer(unit, unit), 1e-13)[k, k]) / unit[k]
 
     def deviation(self, mu):
         """How many standard deviations of the profile likelihood this mu is from the best fit."""

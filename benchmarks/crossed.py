@@ -1,0 +1,45 @@
+"""Synthetic analyses that cross the features: `run`, the public calls and the reference must agree.
+
+python benchmarks/crossed.py [ANALYSES]
+"""
+
+import collections
+import itertools
+import sys
+import traceback
+from pathlib import Path
+
+import joblib
+from common import show
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from crossed_analyses import FEATURES, examine, features_of
+
+RIVALS = ("unweighted", "cut", "categories_2")
+
+
+def misfits_of(seed):
+    """The reference is slow, so it fits the continuous method and one rival in turn."""
+    try:
+        misfits = examine(seed, features_of(seed), ["continuous", RIVALS[seed % len(RIVALS)]])
+    except Exception:
+        print(f"seed {seed} died:\n{traceback.format_exc()}", flush=True)
+        return None
+    if beyond := {key: round(size, 2) for key, size in misfits.items() if not size < 1}:
+        print(f"seed {seed}, with {sorted(features_of(seed))}: {beyond}", flush=True)
+    return misfits
+
+
+if __name__ == "__main__":
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 300)
+    analyses = joblib.Parallel(-1, verbose=5)(map(joblib.delayed(misfits_of), seeds))
+    sizes = collections.defaultdict(list)
+    for misfits in filter(None, analyses):
+        for (_, comparison, number), size in misfits.items():
+            sizes[comparison, number].append(size)
+    pairs = map(set, itertools.combinations(FEATURES, 2))
+    rarest = min(sum(pair <= features_of(seed) for seed in seeds) for pair in pairs)
+    print(f"{len(seeds)} analyses, {analyses.count(None)} died. Each pair is in {rarest} or more.")
+    rows = [[*key, len(s), max(s), sum(not x < 1 for x in s)] for key, s in sorted(sizes.items())]
+    show(rows, ["public calls against", "number", "compared", "worst, over allowed", "beyond"])

@@ -1,0 +1,297 @@
+"""Synthetic analyses that cross the features, and how far their numbers are from the reference's.
+
+A new feature gets a name in FEATURES, and a few lines in each builder.
+"""
+
+import copy
+import dataclasses
+import tempfile
+from pathlib import Path
+
+import hist
+import numpy as np
+import pandas as pd
+from reference import Reference, second_moment
+from support import quietly, run
+
+import peakweight as pw
+
+# Each systematic as a config gives it, and what it does to the signal's events for histograms.
+SYSTEMATICS = {
+    "normalisation": ({"size": 0.1}, None),
+    "kappa": ({"size": 0.08}, None),
+    "mc_stat": ({}, None),
+    "mass_scale": ({"size": 0.004}, lambda e: e.assign(m=1.004 * e.m)),
+    "mass_resolution": ({"size": 0.15}, lambda e: e.assign(m=125 + 1.15 * (e.m - 125))),
+    "event_weight": ({"up": "exp(0.1 * x)"}, lambda e: e.assign(g=np.exp(0.1 * e.x))),
+    "variable": ({"up": {"x": "x + 0.1"}}, lambda e: e.assign(x=e.x + 0.1)),
+    "sample": ({}, lambda e: e.assign(m=125.2 + 1.05 * (e.m - 125), x=e.x - 0.05)),
+}
+FEATURES = (
+    *SYSTEMATICS,
+    *("channels", "simulated_component", "peak_component", "classes", "envelope", "few_events"),
+    "histograms",  # `build_workspace`, in place of a config
+)
+EDGES, WINDOW = np.linspace(100, 160, 31), (118, 132)
+# Two numbers agree within this share of their size, or within this share of an error.
+RELATIVE, OF_AN_ERROR = 0.01, 0.03
+
+
+def features_of(seed):
+    rng = np.random.default_rng([19, seed])
+    return {name for name in FEATURES if rng.random() < 0.35}
+
+
+def _events(rng, kind, n):
+    """The signal has a higher x, and the sign of b sets its mass resolution."""
+    b = rng.normal(0, 1, n)
+    mass, mean_x = {
+        "background": (100 - 30 * np.log1p(rng.random(n) * np.expm1(-2)), 0.0),
+        "signal": (rng.normal(125, np.where(b > 0, 2.6, 1.3)), 1.0),
+        "shoulder": (rng.normal(112, 3.0, n), 0.4),
+        "neighbour": (rng.normal(146, 2.0, n), 0.0),
+    }[kind]
+    columns = {"m": mass, "x": rng.normal(mean_x, 1, n), "b": b, "year": rng.integers(0, 2, n)}
+    return pd.DataFrame(columns).assign(g=1.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    features: set
+    seed: int
+    data: pd.DataFrame
+    signal: pd.DataFrame
+    shoulder: pd.DataFrame
+    expected_signal: float
+    expected_shoulder: float
+
+    @classmethod
+    def drawn(cls, seed, features):
+        rng = np.random.default_rng([20, seed])
+        background = 10 ** rng.uniform(*((1.2, 1.9) if "few_events" in features else (3.3, 4.7)))
+        signal, other = 3 + 1.2 * background**0.5, 2 + 3 * background**0.5
+        means = {
+            "background": background,
+            "signal": signal * rng.choice([0, 1, 3]),
+            "shoulder": other * ("simulated_component" in features),
+            "neighbour": other * ("peak_component" in features),
+        }
+        data = pd.concat([_events(rng, kind, rng.poisson(mean)) for kind, mean in means.items()])
+        simulated = _events(rng, "signal", int(10 ** rng.uniform(3.3, 4.3)))
+        return cls(features, seed, data, simulated, _events(rng, "shoulder", 4000), signal, other)
+
+    @property
+    def systematics(self):
+        return [name for name in SYSTEMATICS if name in self.features]
+
+    @property
+    def family(self):
+        return "envelope" if "envelope" in self.features else "exppoly"
+
+    @property
+    def years(self):
+        return [0, 1] if "channels" in self.features else [None]
+
+    def run(self, **options):
+        components, tables = [], {}
+        if "simulated_component" in self.features:
+            events = self.expected_shoulder / len(self.years)
+            components.append({"name": "shoulder", "expected_yield": events, "normalisation": 0.2})
+            tables["shoulder"] = self.shoulder
+        if "peak_component" in self.features:
+            components.append({"name": "neighbour", "peak": {"mass": 146, "width": 2}})
+        systematics = {n: {"name": n, "type": n} | SYSTEMATICS[n][0] for n in self.systematics}
+        config = {
+            "synthetic": True,
+            "mass": {"expression": "m", "range": [100, 160], "bins": 30, "window": list(WINDOW)},
+            "signal": {"expected_yield": self.expected_signal / len(self.years)},
+            "weight": {"variables": ["x", "b"], "quantiles": 6, "alpha": 0.75},
+            "background": {"family": self.family, "order": 1, "components": components},
+            "systematics": list(systematics.values()),
+            "compare": {"cut": True, "categories": [2]},
+            "seed": self.seed,
+            "cache": False,
+        }
+        if "classes" in self.features:
+            config["weight"]["classes"] = 2
+        if "channels" in self.features:
+            config["channels"] = {f"y{year}": {"selection": f"year == {year}"} for year in (0, 1)}
+        with tempfile.TemporaryDirectory() as folder:
+            if "sample" in systematics:
+                systematics["sample"]["up"] = [other := str(Path(folder, "other.parquet"))]
+                SYSTEMATICS["sample"][1](self.signal).to_parquet(other)
+            given = {"data": self.data, "signal": self.signal, "components": tables}
+            return run(config, unblind=True, **given, **options)
+
+    def _histograms(self, year):
+        """As a framework fills them, with the weight exp(0.75 x)."""
+        sets = {(name, "nominal"): getattr(self, name) for name in ("data", "signal", "shoulder")}
+        for name in self.systematics:
+            if vary := SYSTEMATICS[name][1]:
+                sets["signal", f"{name}Up"] = vary(self.signal)
+        axes = (
+            hist.axis.StrCategory([], name="dataset", growth=True),
+            hist.axis.StrCategory([], name="variation", growth=True),
+            hist.axis.IntCategory([], name="class", growth=True),
+            hist.axis.Variable(EDGES, name="mass"),
+        )
+        filled = {key: hist.Hist(*axes, storage="weight") for key in ("count", "first", "second")}
+        for labels, events in sets.items():
+            events = events if year is None else events[events.year == year]
+            classes = ((events.b > 0) & ("classes" in self.features)).astype(int)
+            for power, histogram in enumerate(filled.values()):
+                weight = events.g * np.exp(0.75 * events.x) ** power
+                histogram.fill(*labels, classes, events.m, weight=weight)
+        return filled
+
+    def built(self):
+        normsys = {"type": "normsys", "data": {"hi": 1.1, "lo": 1 / 1.1}}
+        backgrounds = {"background": pw.Smooth(self.family, 1)}
+        if "simulated_component" in self.features:
+            events, modifier = self.expected_shoulder / len(self.years), {"name": "shoulder_rate"}
+            backgrounds["shoulder"] = pw.Simulated("shoulder", events, [normsys | modifier])
+        if "peak_component" in self.features:
+            backgrounds["neighbour"] = pw.Peak("gaussian", 146, 2)
+        with quietly():
+            parts = [
+                pw.build_workspace(
+                    self._histograms(year),
+                    "signal",
+                    expected_yield=self.expected_signal / len(self.years),
+                    background=backgrounds,
+                    window=WINDOW,
+                    unblind=True,
+                    name=f"y{year}",
+                    signal_modifiers=[
+                        normsys | {"name": name} for name in {"normalisation"} & self.features
+                    ],
+                    kappa_uncertainty=0.08 if "kappa" in self.features else 0.0,
+                )
+                for year in self.years
+            ]
+            return pw.Workspace.combine(*parts) if parts[1:] else parts[0]
+
+
+def public_numbers(workspace, **options):
+    with quietly():
+        calls = (pw.fit, pw.significance, pw.limit)
+        fit, significance, limit = (call(workspace, **options) for call in calls)
+    return {
+        "n_signal": fit.n_signal,
+        "n_signal_error": fit.n_signal_error,
+        "n_signal_interval": fit.n_signal_interval,
+        "limit_method": limit.method,
+        "significance": significance.observed_significance,
+        "limit": limit.observed_limit_events,
+        "limit_band": limit.expected_limit_events,
+    }
+
+
+def misfits(one, other):
+    """Each difference between two sets of numbers, in units of what is allowed."""
+    error = one["n_signal_error"]
+
+    def misfit(key, unit):
+        allowed = np.maximum(RELATIVE * np.abs(one[key]), OF_AN_ERROR * unit)
+        return float(np.max(np.abs(np.subtract(one[key], other[key])) / allowed))
+
+    units = dict.fromkeys(["n_signal", "limit", "limit_band"], error)
+    units |= {"n_signal_error": 0, "significance": 1}
+    if one["n_signal_interval"] or other["n_signal_interval"]:
+        units["n_signal_interval"] = error
+    return {key: misfit(key, unit) for key, unit in units.items()}
+
+
+def _one_step(function, near):
+    """Where `function` is zero, by a secant from peakweight's value. It saves most of the fits."""
+    here, there = function(near), function(1.02 * near)
+    return near - here * 0.02 * near / (there - here)
+
+
+def _error_and_interval(reference, near, few_events):
+    """In events, as docs/model.md defines them."""
+    (mu, error), events = reference.strength(), reference.events_per_mu()
+    error = events * (reference.expected_error() if few_events else error)
+    if near["n_signal_interval"] is None:
+        return error, None
+
+    def end(near):
+        arm = _one_step(lambda arm: reference.deviation(mu + arm) - 1, near / events - mu)
+        return (mu + arm) * events
+
+    low, high = map(end, near["n_signal_interval"])
+    if reference.has_envelope:
+        return (high - low) / 2, (low, high)
+    if few_events:
+        high = max(high, 1.15)
+        error = max(error, high - mu * events) if mu * events <= error else error
+    return error, (low, high)
+
+
+def reference_numbers(workspace, near, few_events):
+    """The reference's asymptotic numbers. Of the band, only the median is its own."""
+    reference = Reference(workspace)
+    mu, events = reference.strength()[0], reference.events_per_mu()
+    error, interval = _error_and_interval(reference, near, few_events)
+    limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)
+    band = np.array(near["limit_band"])
+    median = _one_step(lambda x: np.log(reference.expected_cls(x, 0) / 0.05), band[2] / events)
+    band[2] = median * events
+    return {
+        "n_signal": mu * events,
+        "n_signal_error": error,
+        "n_signal_interval": interval,
+        "significance": max(reference.significance(), 0),
+        "limit": limit * events,
+        "limit_band": band,
+    }
+
+
+def with_two_functions(workspace):
+    """Cut each envelope to its best function and one other. The reference tries every product."""
+    stored = copy.deepcopy(dict(workspace))
+    for channel in stored["channels"]:
+        for moment in (second_moment(sample) for sample in channel["samples"]):
+            if envelope := moment.get("envelope"):
+                envelope["functions"].sort(key=lambda f: f["function"] != moment["function"])
+                del envelope["functions"][2:]
+    return stored
+
+
+def parameters_missing(analysis, workspace):
+    """The features that were asked for and have left no trace in the continuous workspace."""
+    samples = [sample for channel in workspace["channels"] for sample in channel["samples"]]
+    names = {m["name"] for s in samples for m in s["modifiers"]} | {s["name"] for s in samples}
+    wanted = {*analysis.systematics} - {"kappa", "mc_stat"}
+    wanted |= {"shoulder"} if "simulated_component" in analysis.features else set()
+    wanted |= {"neighbour"} if "peak_component" in analysis.features else set()
+    return wanted - names
+
+
+def examine(seed, features, referenced=None):
+    """The misfits of one analysis, by (method, comparison, number).
+
+    Every method of a run is compared with the public calls, and those `referenced` (by default
+    all) with the reference.
+    """
+    analysis, of_run, found = Analysis.drawn(seed, features), {}, {}
+    if "histograms" in features:
+        workspaces = {"continuous": analysis.built()}
+    else:
+        result = analysis.run()
+        workspaces, of_run = result.workspaces, result.results["methods"]
+    assert not parameters_missing(analysis, workspaces["continuous"])
+    for method, workspace in workspaces.items():
+        pairs, by_default = {}, public_numbers(workspace)
+        if of_run:
+            assert of_run[method]["observed"], of_run[method]["failure"]
+            pairs["run"] = of_run[method]["observed"], by_default
+        if referenced is None or method in referenced:
+            if features & {"channels", "few_events"}:
+                workspace = with_two_functions(workspace)
+            ours = public_numbers(workspace, calculator="asymptotic")
+            few_events = by_default["limit_method"] == "toys"
+            pairs["reference"] = ours, reference_numbers(workspace, ours, few_events)
+        for comparison, pair in pairs.items():
+            found |= {(method, comparison, key): size for key, size in misfits(*pair).items()}
+    return found

@@ -1,0 +1,44 @@
+"""A slice of benchmarks/crossed.py: `run`, the public calls and the reference agree. Synthetic."""
+
+import itertools
+
+import pytest
+from crossed_analyses import (
+    FEATURES,
+    SYSTEMATICS,
+    Analysis,
+    examine,
+    features_of,
+    misfits,
+    public_numbers,
+    reference_numbers,
+)
+
+SLICE = {
+    "every systematic": {*SYSTEMATICS, "simulated_component"},
+    "channels": {"channels", "classes", "peak_component", "normalisation", "kappa"},
+    "histograms": {*SYSTEMATICS, "histograms", "classes", "simulated_component", "peak_component"},
+    "few events": {"histograms", "few_events", "channels", "mass_scale", "variable"},
+    "an envelope": {"histograms", "envelope", "few_events", "event_weight"},
+}
+
+
+def test_the_slice_has_every_feature_and_the_whole_sweep_every_pair():
+    assert set().union(*SLICE.values()) == set(FEATURES)
+    drawn = list(map(features_of, range(300)))
+    for pair in itertools.combinations(FEATURES, 2):
+        assert sum(set(pair) <= features for features in drawn) >= 10, pair
+
+
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(SLICE)))
+def test_an_analysis_agrees_with_the_reference(seed, name):
+    sizes = examine(seed, SLICE[name], ["continuous"])
+    assert len(sizes) >= 5 and not {key: size for key, size in sizes.items() if not size < 1}
+
+
+def test_the_comparison_sees_an_error_of_three_percent():
+    workspace = Analysis.drawn(1, {"histograms"}).built()
+    right = public_numbers(workspace, calculator="asymptotic")
+    wrong = right | {key: 1.03 * right[key] for key in ("limit", "n_signal_error")}
+    sizes = misfits(wrong, reference_numbers(workspace, wrong, few_events=False))
+    assert {key for key, size in sizes.items() if size > 1} == {"limit", "n_signal_error"}
