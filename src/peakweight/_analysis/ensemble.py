@@ -88,9 +88,9 @@ def readout(channels: Sequence[Channel], name: str, spec: Spec) -> Readout:
         blocks = [slice(*ends) for ends in itertools.pairwise(starts.tolist())]
         scores = np.append(0.0, _thresholds(channel))
         region, w = method.region_and_weight(Scored.of_one_class(scores, scores, scores))
-        for k, own in enumerate(channel.modeller.region_names(method)):
+        for k, region_name in enumerate(channel.modeller.region_names(method)):
             cells = np.flatnonzero((region == k) * w)
-            taps[own] = Tap((blocks[k],)) if method.transform else Tap(tuple(blocks), cells)
+            taps[region_name] = Tap((blocks[k],)) if method.transform else Tap(tuple(blocks), cells)
         first = blocks[-1].stop
     return Readout(
         Kernel(spec), expected_yield(channels), [taps[r.name] for r in spec.in_order], spec

@@ -28,7 +28,8 @@ def spurious(
     if model.stated.family not in (ENVELOPE, NONE):
         pairs = zip(model.strata.spectra(method), model.fitted(method), strict=True)
         means["the score strata"] = [
-            sum((y for y, _ in own.others), mean) for (mean, _), own in pairs
+            sum((y for y, _ in fitted_background.others), mean)
+            for (mean, _), fitted_background in pairs
         ]
         for family, backgrounds in model.by_family(method).items():
             if family != model.function.family and describes_sidebands(backgrounds):
@@ -44,12 +45,14 @@ def spurious(
             factor = background.whole.mean.sum() / max(y.sum(), 1e-300)
             scaled.append((y.clip(0) * factor, q * factor**2))
         templates["the control sample"] = Spectrum(*np.hstack(scaled))
-    found = spurious_signals(
+    spurious_yields = spurious_signals(
         Kernel(assemble(modeller.regions(method, signal, bare=True))), templates
     )
     for name, mean in means.items():
-        found[name] = dataclasses.replace(found[name], support=_support(model, method, mean))
-    return found
+        spurious_yields[name] = dataclasses.replace(
+            spurious_yields[name], support=_support(model, method, mean)
+        )
+    return spurious_yields
 
 
 def _support(model: BackgroundModel, method: Method, other: list[Array]) -> float:
@@ -60,9 +63,9 @@ def _support(model: BackgroundModel, method: Method, other: list[Array]) -> floa
     lean, size = 0.0, 1e-300
     spectra = model.spectra(method)
     chosen = [background.whole for background in model.fit(method, spectra)]
-    for (y, _), own, mean in zip(spectra, chosen, other, strict=True):
+    for (y, _), function, mean in zip(spectra, chosen, other, strict=True):
         # A floor of a few events, so that one in an empty tail is not taken for evidence.
-        variance = own.variance * (1 + 3 * own.variance / own.mean / own.mean)
-        step, residual = (((x - own.mean) / np.sqrt(variance))[model.clean] for x in (mean, y))
+        variance = function.variance * (1 + 3 * function.variance / function.mean / function.mean)
+        step, residual = (((x - function.mean) / np.sqrt(variance))[model.clean] for x in (mean, y))
         lean, size = lean + step @ residual, size + step @ step
     return float(np.clip(lean / size - 3 / np.sqrt(size), 0, 1))

@@ -93,7 +93,7 @@ def background_error(spec: Spec, regions: Collection[str]) -> Array | None:
     slopes = kernel.jacobian(np.where(is_poi, 0.0, pars)) * ~is_poi[:, None]
     ends = np.cumsum([len(region.y) for region in spec.in_order])[:-1]
     by_region = zip(spec.in_order, np.split(slopes, ends, axis=1), strict=True)
-    summed = np.sum([own for region, own in by_region if region.name in regions], axis=0)
+    summed = np.sum([part for region, part in by_region if region.name in regions], axis=0)
     return np.asarray(np.sqrt(np.einsum("pj,pq,qj->j", summed, matrix, summed).clip(0)))
 
 
@@ -157,15 +157,15 @@ class Fitter:
         # Freeing one large array makes glibc keep its heap, instead of faulting in new pages for
         # every temporary below.
         np.empty(4_000_000)
-        found = np.empty((4, y.shape[1]))
+        results = np.empty((4, y.shape[1]))
         block = max(min(max(_BLOCK // len(y), 128), _MOST_IN_MATRICES // len(aux) ** 2), 1)
         with np.errstate(invalid="ignore", divide="ignore"):
             for part in (slice(first, first + block) for first in range(0, y.shape[1], block)):
-                found[:, part] = self._fit(y[:, part], aux[:, part], guess=True)
+                results[:, part] = self._fit(y[:, part], aux[:, part], guess=True)
             # With few events a linear estimate can be unphysical, so start those afresh.
-            if (again := np.isnan(found[0])).any():
-                found[:, again] = self._fit(y[:, again], aux[:, again], guess=False)
-        return found
+            if (again := np.isnan(results[0])).any():
+                results[:, again] = self._fit(y[:, again], aux[:, again], guess=False)
+        return results
 
 
 def estimate_one(kernel: Kernel, y: Array) -> Signed:

@@ -70,16 +70,16 @@ def _along_logarithms(start: Array, end: Array, amplitude: Array) -> Array:
 
 def minimise(kernel: Kernel, counts: Array, **options: Any) -> Minima:
     """Fit each dataset in `counts` (from `kernel.counts`), with the options of `_descend`."""
-    found = _descend(kernel, counts, **options)
-    deficit = found.pars[kernel.poi] < -2 * found.poi_error
+    minima = _descend(kernel, counts, **options)
+    deficit = minima.pars[kernel.poi] < -2 * minima.poi_error
     if not (kernel.gaussian and options.get("poi") is None and deficit.any()):
-        return found
+        return minima
     # A deficit shrinks the Gaussian's variance, which makes a false minimum on the way down.
-    start = found.pars.copy()
+    start = minima.pars.copy()
     start[kernel.poi] *= np.where(deficit, 10, 1)
     again = _descend(kernel, counts, **{**options, "start": start})
-    better = again.converged & (again.nll < found.nll - 1e-3)
-    pairs = zip(vars(again).values(), vars(found).values(), strict=True)
+    better = again.converged & (again.nll < minima.nll - 1e-3)
+    pairs = zip(vars(again).values(), vars(minima).values(), strict=True)
     return Minima(*(np.where(better, new, old) for new, old in pairs))
 
 

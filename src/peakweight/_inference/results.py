@@ -69,19 +69,23 @@ class FittedPeak(TypedDict):
 
 def fitted_peaks(spec: Spec, parameters: Mapping[str, Estimate]) -> dict[str, FittedPeak]:
     """By sample. Of channels with widths of their own, the first's is given."""
-    found: dict[str, FittedPeak] = {}
+    peaks_by_sample: dict[str, FittedPeak] = {}
     for sample in spec.samples:
-        if sample.lineshape and sample.lineshape.peak.floating and sample.name not in found:
+        if (
+            sample.lineshape
+            and sample.lineshape.peak.floating
+            and sample.name not in peaks_by_sample
+        ):
             fits = {kind: parameters[name] for kind, name in parameters_of(sample).items()}
             steps = (fits[kind]["value"] if kind in fits else 0.0 for kind in ("mass", "width"))
             peak = moved(sample.lineshape.peak, *steps)
-            found[sample.name] = FittedPeak(
+            peaks_by_sample[sample.name] = FittedPeak(
                 mass=peak.mass,
                 mass_error=fits["mass"]["error"] if "mass" in fits else None,
                 width=peak.width,
                 width_error=fits["width"]["error"] * peak.width if "width" in fits else None,
             )
-    return found
+    return peaks_by_sample
 
 
 class Impact(TypedDict):

@@ -70,7 +70,9 @@ def _cross_section(sources: Sequence[schema.Signal]) -> schema.Quantity | None:
     given = [source.cross_section for source in sources if source.cross_section]
     if len(given) < len(sources):
         return None
-    return schema.Quantity(sum(own.value for own in given), "pb" * bool(given[0].unit))
+    return schema.Quantity(
+        sum(cross_section.value for cross_section in given), "pb" if given[0].unit else ""
+    )
 
 
 def _varied(
@@ -203,10 +205,11 @@ class _Plan:
                 Resonance.fit(events, source.from_peak),
                 mass.window or mass.range,
             )
-            own = resonance.splot.peak.mass
+            peak_mass = resonance.splot.peak.mass
             steps.append(
                 resonance.as_signal(
-                    source.nominal_mass or (own if low < own < high else (low + high) / 2)
+                    source.nominal_mass
+                    or (peak_mass if low < peak_mass < high else (low + high) / 2)
                 )
             )
             events = steps[0](events)
@@ -235,21 +238,21 @@ class _Plan:
         def normalised(requests: list[Request]) -> Events:
             parts = []
             for k, expected in yields.items():
-                own = functools.reduce(
+                shaped = functools.reduce(
                     lambda e, step: step(e), shapings[k][0], loaded[requests[k]].events
                 )
-                if not (total := own.within(*span).g.sum()) > 0:
+                if not (total := shaped.within(*span).g.sum()) > 0:
                     raise InputError(
                         f"{requests[k].name}: event_weight sums to {total:g} in the mass range"
                     )
-                parts.append(own.scaled(expected / total))
+                parts.append(shaped.scaled(expected / total))
             return concatenate(parts)
 
         variations = {
             name: (normalised(up), normalised(down[0]) if down else None)
             for name, (up, *down) in self._variations.items()
         }
-        resonance = next((found for _, found in shapings.values() if found), None)
+        resonance = next((fitted for _, fitted in shapings.values() if fitted), None)
         return SignalPoint(
             mass,
             events,
@@ -286,10 +289,12 @@ class _Plan:
 
     def _cutflow(self, request: Request, loaded: Mapping[Request, Loaded]) -> Cutflow:
         """Only the last step, where the earlier ones would count another sample's hidden events."""
-        own = loaded[request]
-        others = (found for r, found in loaded.items() if r.hidden and r is not request)
-        shared = any(own.rows.keys() & other.rows.keys() for other in others)
-        return own.cutflow[-1:] if shared else own.cutflow
+        sample = loaded[request]
+        others = (
+            other_sample for r, other_sample in loaded.items() if r.hidden and r is not request
+        )
+        shared = any(sample.rows.keys() & other.rows.keys() for other in others)
+        return sample.cutflow[-1:] if shared else sample.cutflow
 
     def inputs(self, loaded: Mapping[Request, Loaded]) -> Inputs:
         config, data = self._config, loaded[self.data].events
@@ -302,7 +307,7 @@ class _Plan:
         parts = [
             self._part(source, loaded, signals[0].events) for source in config.background.components
         ]
-        found = Inputs(
+        inputs = Inputs(
             self._name,
             config,
             config.mass.edges,
@@ -316,12 +321,12 @@ class _Plan:
             self._weighted,
             [file for request in self.requests() for file in loaded[request].files],
         )
-        require_distinct(free_shapes(parts, found.edges))
-        if found.clean.sum() < 3:
+        require_distinct(free_shapes(parts, inputs.edges))
+        if inputs.clean.sum() < 3:
             raise InputError(
                 "background.components: their peaks leave fewer than 3 bins of sidebands"
             )
-        return found
+        return inputs
 
 
 def _lacks_a_signal_sample(name: str, setup: Setup, given: Given) -> bool:

@@ -90,8 +90,8 @@ def require_other_events(
         return
     beside = signal.within(*mass.range)
     beside = beside.outside(low, high) if mass.window else beside
-    own, fitted = (mixed(e.key) ^ event_keys([e.mass], exact=False) for e in (beside, data))
-    shared = np.isin(own, fitted)
+    beside_keys, fitted = (mixed(e.key) ^ event_keys([e.mass], exact=False) for e in (beside, data))
+    shared = np.isin(beside_keys, fitted)
     if shared.mean() > 0.2 if len(beside) > 20 else same_source:
         raise InputError(
             f"signal.from_peak: its range [{given.range[0]:g}, {given.range[1]:g}] overlaps the "

@@ -76,7 +76,9 @@ def _spectrum(
     parts = mu * signal.mean, mu * signal.variance, *np.sum(list(rates.values()), axis=0)
     t1_s, t2_s, t1_b, t2_b = (as_hist(edges, x, 0.0) for x in parts)
     components = {
-        name: as_hist(edges, own[0], 0.0) for name, own in rates.items() if name != "background"
+        name: as_hist(edges, moments[0], 0.0)
+        for name, moments in rates.items()
+        if name != "background"
     }
     return FittedSpectrum(as_hist(edges, *data), hidden, t1_s, t2_s, t1_b, t2_b, components)
 
@@ -112,7 +114,7 @@ def _drifts(channel: Channel) -> dict[str, Drift]:
         for rows in np.array_split(side, max(round(count * len(side) / len(order)), 1))
         if len(rows)
     ]
-    mass, flat, found = (
+    mass, flat, drifts = (
         np.array([events.mass[rows].mean() for rows in slices]),
         ratio.flattening(events),
         {},
@@ -122,13 +124,13 @@ def _drifts(channel: Channel) -> dict[str, Drift]:
             np.transpose([np.quantile(x[rows], [0.16, 0.5, 0.84]) for rows in slices])
             for x in columns
         )
-        found[config.labels.get(name, name)] = Drift(mass, *bands)
+        drifts[config.labels.get(name, name)] = Drift(mass, *bands)
 
     def size(name: str) -> float:
-        low, median, high = found[name].before
+        low, median, high = drifts[name].before
         return float(np.ptp(median) / max(np.mean(high - low), 1e-300))
 
-    return {name: found[name] for name in sorted(found, key=size, reverse=True)}
+    return {name: drifts[name] for name in sorted(drifts, key=size, reverse=True)}
 
 
 def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
@@ -142,8 +144,8 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
             observed.mu if observed else float(channel.data is None),
         )
         spectra[name] = {
-            own: _spectrum(regions[own], inputs.edges, data, hidden, mu)
-            for own, data in zip(channel.modeller.region_names(method), shown, strict=True)
+            region_name: _spectrum(regions[region_name], inputs.edges, data, hidden, mu)
+            for region_name, data in zip(channel.modeller.region_names(method), shown, strict=True)
         }
     signal = signal_in_window(inputs).nominal.within(*config.mass.range)
     variables = {

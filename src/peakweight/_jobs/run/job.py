@@ -71,7 +71,7 @@ def analyse(setup: Setup, given: Given, *, unblind: bool) -> Outcome:
     with collect_warnings() as messages:
         inputs = load_inputs(setup, given, unblind=unblind, need_window=True)
         about = About.of(setup, files_of(inputs), blind=not unblind)
-        channels = [freeze(own, given.estimator) for own in inputs]
+        channels = [freeze(channel_inputs, given.estimator) for channel_inputs in inputs]
         alone = {channel.name: _alone(channel, about, setup) for channel in channels}
         outcome = alone.get("") or _combined(channels, alone, about, setup)
     return dataclasses.replace(
@@ -99,9 +99,9 @@ def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
             _envelope([channel], comparison),
         )
         if channel.name:
-            own = channel.config.title
+            title = channel.config.title
             about = dataclasses.replace(
-                about, title=f"{own}, {channel.name}" if own == about.title else own
+                about, title=f"{title}, {channel.name}" if title == about.title else title
             )
         return _outcome(RunResults(about, findings, {}, []), [channel], comparison, {}, setup)
 
@@ -109,9 +109,9 @@ def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
 def _combined(
     channels: Sequence[Channel], alone: dict[str, Outcome], about: About, setup: Setup
 ) -> Outcome:
-    own = {name: outcome.results.findings for name, outcome in alone.items()}
+    by_channel = {name: outcome.results.findings for name, outcome in alone.items()}
     comparison = compare(channels)
-    checks = combined_checks(channels, comparison, own)
+    checks = combined_checks(channels, comparison, by_channel)
     ranking = _ranking(comparison)
     verdict = recommend(channels, comparison.methods)
     findings = Findings(
@@ -124,7 +124,7 @@ def _combined(
         checks,
         _envelope(channels, comparison),
     )
-    return _outcome(RunResults(about, findings, own, []), channels, comparison, alone, setup)
+    return _outcome(RunResults(about, findings, by_channel, []), channels, comparison, alone, setup)
 
 
 def _outcome(

@@ -45,9 +45,12 @@ def recommend(
     goal = goal_for(channels[0].config.weight.goal, plain)
     figures = {
         name: max(
-            own.significance if goal == DISCOVERY else own.n_signal / own.n_signal_error, 1e-9
+            measured.significance
+            if goal == DISCOVERY
+            else measured.n_signal / measured.n_signal_error,
+            1e-9,
         )
-        for name, own in expected.items()
+        for name, measured in expected.items()
     }
     if not figures:
         return UNWEIGHTED.name, Verdict(goal, None, {})

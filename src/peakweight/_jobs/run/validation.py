@@ -52,9 +52,9 @@ def _sculpting(channel: Channel, sample: Scored, use: Array, peak: Array, scope:
     (region, w), parts = method.region_and_weight(sample), method.moments(model.edges, sample)
     whole: Moments = functools.reduce(operator.add, parts)
     tested = [(whole, w, scope)]
-    for k, own in enumerate(parts if parts[1:] else []):
-        own.count = whole.count
-        tested.append((own, w * (region == k), f"This is class {k + 1}. {scope}"))
+    for k, part in enumerate(parts if parts[1:] else []):
+        part.count = whole.count
+        tested.append((part, w * (region == k), f"This is class {k + 1}. {scope}"))
     first, *rest = (
         sculpting(
             moments,
@@ -75,13 +75,15 @@ def sculpting_checks(channel: Channel, signal: Sequence[Moments]) -> dict[str, C
     model, control = channel.background, channel.control
     peak, scope = sum(m.first.values() for m in signal), "Sidebands alone cannot test the window"
     scope += "." if control else ": add a control sample for that."
-    found = {
+    checks_by_name = {
         "sculpting": _sculpting(channel, model.reference, model.clean, np.asarray(peak), scope)
     }
     if control is not None:
         scope, use = "This is the control sample, window included.", np.ones_like(model.use)
-        found["sculpting_control"] = _sculpting(channel, control, use, np.asarray(peak), scope)
-    return found
+        checks_by_name["sculpting_control"] = _sculpting(
+            channel, control, use, np.asarray(peak), scope
+        )
+    return checks_by_name
 
 
 def _simulated(moments: Sequence[Moments]) -> list[Templates]:
@@ -104,7 +106,9 @@ def _injection(channel: Channel, moments: Sequence[Moments]) -> Check:
         peak = np.array([(sample.mean, sample.variance) for sample in smooth])
 
     def analyse(mu: float) -> float:
-        spectra = [Spectrum(*own) for own in (truth + mu * peak).clip(0)]
+        spectra = [
+            Spectrum(*moments_of_region) for moments_of_region in (truth + mu * peak).clip(0)
+        ]
         regions = channel.modeller.regions(
             method, signal, backgrounds=model.fit(method, spectra), moments=moments, bare=True
         )
@@ -209,13 +213,13 @@ def _peak_fit(channel: Channel, spec: Spec, moments: Sequence[Moments]) -> Check
 
 def _made(checks: Mapping[str, Callable[[], Check]], thresholds: Checks) -> dict[str, Check]:
     """A check whose own fit fails costs only itself."""
-    found = {}
+    verdicts = {}
     for name, check in checks.items():
         try:
-            found[name] = check()
+            verdicts[name] = check()
         except FitError as error:
-            found[name] = untested(getattr(thresholds, name), f"{error}.")
-    return found
+            verdicts[name] = untested(getattr(thresholds, name), f"{error}.")
+    return verdicts
 
 
 def _sweights(channel: Channel, resonance: Resonance) -> Check:
@@ -260,9 +264,13 @@ def combined_checks(
 ) -> dict[str, Check]:
     """Each check at its worst channel and, once unblinded, whether the channels agree."""
     names = dict.fromkeys(name for findings in alone.values() for name in findings.checks)
-    found = {
+    combined = {
         name: worst_of(
-            {channel: own.checks[name] for channel, own in alone.items() if name in own.checks}
+            {
+                channel: findings_alone.checks[name]
+                for channel, findings_alone in alone.items()
+                if name in findings_alone.checks
+            }
         )
         for name in names
     }
@@ -276,5 +284,5 @@ def combined_checks(
                 return untested(threshold, "the channels hold too few events.")
             return channel_compatibility(spec, owner, threshold)
 
-        found |= _made({"channel_compatibility": compatible}, channels[0].config.checks)
-    return found
+        combined |= _made({"channel_compatibility": compatible}, channels[0].config.checks)
+    return combined

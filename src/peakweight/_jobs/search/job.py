@@ -47,7 +47,10 @@ def scan(
         scanner = Scanner(morphings, masses, given.estimator)
         scanner = find_peaks(scanner) if unblind else scanner
         recorders, checks = _test_hypotheses(scanner)
-        scans = {scope: _summary(scanner, scope, own, checks) for scope, own in recorders.items()}
+        scans = {
+            scope: _summary(scanner, scope, recorder, checks)
+            for scope, recorder in recorders.items()
+        }
         whole, specs = scans.pop(""), recorders[""].specs
         for name, check in whole.failed_checks.items():
             warn(f"the {name} check FAILED. {check.summary}")
@@ -111,10 +114,10 @@ def _cross_sections(
 ) -> CrossSections | None:
     """Between simulated masses the efficiency is linear, since sigma may fall steeply."""
     stated = [[point.cross_section for point in m.inputs.signals] for m in morphings]
-    if any(own is None for row in stated for own in row):
+    if any(entry is None for row in stated for entry in row):
         return None
     values, per_unit = (
-        [[own.value for own in row if own] for row in stated],
+        [[entry.value for entry in row if entry] for row in stated],
         np.zeros(len(scanner.masses)),
     )
     theories = [
@@ -123,9 +126,9 @@ def _cross_sections(
     ]
     if not np.allclose(theories, theories[0], atol=0):
         return None
-    for morphing, own in zip(morphings, values, strict=True):
+    for morphing, entry in zip(morphings, values, strict=True):
         events = np.array([point.events for point in morphing.inputs.signals])
-        per_unit += np.interp(scanner.masses, morphing.masses, events / own)
+        per_unit += np.interp(scanner.masses, morphing.masses, events / entry)
 
     # The cross section of mu = 1, which between simulated masses need not be the theory's.
     per_mu = np.array(list(recorder.yields.values())) / per_unit
@@ -135,14 +138,15 @@ def _cross_sections(
         limits = recorder.limits.get(Hypothesis(mass, scanner.widths[0]))
         observed.append(limits[0] * sigma if limits else None)
         expected.append(limits[1] * sigma if limits else None)
-    unit = next(own.unit for own in stated[0] if own)
+    unit = next(entry.unit for entry in stated[0] if entry)
     return CrossSections(unit, theories[0].tolist(), expected, None if scanner.blind else observed)
 
 
 def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllChecks) -> Scan:
-    own = {k: m for k, m in enumerate(scanner.morphings) if scope in ("", m.inputs.name)}
+    in_scope = {k: m for k, m in enumerate(scanner.morphings) if scope in ("", m.inputs.name)}
     used = {
-        m.inputs.name: _data_used(m.inputs, scanner.blocks[0][k].summary) for k, m in own.items()
+        m.inputs.name: _data_used(m.inputs, scanner.blocks[0][k].summary)
+        for k, m in in_scope.items()
     }
     alike = len(set(used.values())) == 1
     text = " ".join(set(used.values()) if alike else (f"In {c}: {t}" for c, t in used.items()))
@@ -155,9 +159,11 @@ def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllCheck
         checks=over_the_scan(checks, scope),
         data_used=text,
         expected_yield=list(recorder.yields.values()),
-        simulated_masses=np.unique(np.concatenate([morphing.masses for morphing in own.values()])),
+        simulated_masses=np.unique(
+            np.concatenate([morphing.masses for morphing in in_scope.values()])
+        ),
         blocks=[b.summary for row in scanner.blocks for b in row if b.channel.name == scope],
         methods=methods,
         widths=[WidthScan(*item) for item in curves.items() if scanner.widths != [0]],
-        cross_section=_cross_sections(scanner, list(own.values()), recorder),
+        cross_section=_cross_sections(scanner, list(in_scope.values()), recorder),
     )

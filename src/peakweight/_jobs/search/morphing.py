@@ -125,7 +125,7 @@ class Morphing:
     def moved(self, mass: float, natural: float, fine: Sequence[FineSignal]) -> MovedSignal:
         """As `at`, but quickly, and with a `natural` width relative to the mass."""
         parts = tuple((fine[index], share) for index, share in self._shares(mass).items())
-        events = sum(share * own.signal.events for own, share in parts)
+        events = sum(share * part_channel.signal.events for part_channel, share in parts)
         shape = self._follow(self._medians, mass), self.resolution(mass), natural * mass
         return MovedSignal(
             events, parts[0][0].signal.nominal, {}, self.peak(mass, natural), parts, *shape

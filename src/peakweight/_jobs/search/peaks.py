@@ -50,9 +50,9 @@ def _shape(channel: Channel, z: float) -> Peak:
         others = any(span[0] < p.peak.mass < span[1] for p in channel.inputs.parts if p.peak)
         start = Peak("dscb", peak.mass, extent(peak))
         with contextlib.suppress(InputError):
-            own = fit_splot(data.mass, data.g, span, start, 1).peak
-            before, after = (_misfit(channel, p) for p in (peak, own))
-            peak = own if not others and after < before - 20 else peak
+            fitted_peak = fit_splot(data.mass, data.g, span, start, 1).peak
+            before, after = (_misfit(channel, p) for p in (peak, fitted_peak))
+            peak = fitted_peak if not others and after < before - 20 else peak
     return dataclasses.replace(peak, floating=("mass", "width"))
 
 
@@ -71,9 +71,9 @@ def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
     signals = {region.name: region.samples[0] for region in spec.regions}
     parts, too_wide = [], False
     for channel, shape, morphing in zip(channels, shapes, scanner.morphings, strict=True):
-        own = signals[channel.modeller.region_names(channel.main)[0]]
-        peak = own.lineshape.peak if own.lineshape else shape
-        width = fit.parameters.get(parameters_of(own).get("width", ""))
+        signal_sample = signals[channel.modeller.region_names(channel.main)[0]]
+        peak = signal_sample.lineshape.peak if signal_sample.lineshape else shape
+        width = fit.parameters.get(parameters_of(signal_sample).get("width", ""))
         least = extent(peak) * np.exp(-2 * width["error"] if width else 0.0)
         too_wide |= least > _TOO_WIDE * morphing.extent(*at)
         # What is no proper peak here would not settle in any other fit either.
@@ -91,8 +91,8 @@ def own_checks(scanner: Scanner, peak: Found) -> dict[str, Checks]:
 
 
 def excess_of(scanner: Scanner, peak: Found) -> Excess:
-    found = excess_at(scanner, peak.at, scanner.main, "", trials_of(scanner, scanner.main))
-    return dataclasses.replace(found, mass=peak.mass)
+    excess = excess_at(scanner, peak.at, scanner.main, "", trials_of(scanner, scanner.main))
+    return dataclasses.replace(excess, mass=peak.mass)
 
 
 def _is_significant(scanner: Scanner, at: Hypothesis) -> bool:
@@ -168,7 +168,10 @@ def find_peaks(scanner: Scanner) -> Scanner:
         while faults := {p: f for p in scanner.peaks if (f := _fault(scanner, p)) is not None}:
             refused |= faults
             scanner = scanner.with_peaks([peak for peak in scanner.peaks if peak not in faults])
-        places = [[peak.at for peak in own] for own in (scanner.peaks, scanner.trained_without)]
+        places = [
+            [peak.at for peak in peaks_of_scanner]
+            for peaks_of_scanner in (scanner.peaks, scanner.trained_without)
+        ]
         if places[0] == places[1] or not scanner.learns_from_data:
             break
         scanner = scanner.with_peaks(scanner.peaks, retrain=True)

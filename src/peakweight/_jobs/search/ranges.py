@@ -52,7 +52,11 @@ def narrowed_inputs(inputs: Inputs, bins: slice) -> Inputs:
         sidebands=inputs.sidebands.within(*span),
         data=inputs.data and inputs.data.within(*span),
         control=inputs.control and inputs.control.within(*span),
-        parts=[own for part in inputs.parts if (own := _part_within(part, inputs.edges, bins))],
+        parts=[
+            kept_part
+            for part in inputs.parts
+            if (kept_part := _part_within(part, inputs.edges, bins))
+        ],
     )
 
 
@@ -74,7 +78,7 @@ def narrowed(channel: Channel, bins: slice, without: str | None) -> Channel:
         use & (np.arange(len(use)) >= bins.start) & (np.arange(len(use)) < bins.stop), False
     )
     sidebands = model.sidebands[kept[model.sidebands.bins(inputs.edges)]]
-    own = BackgroundModel(
+    narrowed_model = BackgroundModel(
         model.settings,
         edges,
         use[bins],
@@ -90,6 +94,6 @@ def narrowed(channel: Channel, bins: slice, without: str | None) -> Channel:
         inputs=dataclasses.replace(
             inputs, edges=edges, use=inputs.use[bins], parts=[c.part for c in components]
         ),
-        modeller=dataclasses.replace(channel.modeller, background=own),
+        modeller=dataclasses.replace(channel.modeller, background=narrowed_model),
         data=data,
     )

@@ -50,8 +50,8 @@ class MovedSignal(Signal):
     ) -> list[Moments]:
         powers = np.array([1, 2, 1, 2, 1, 2])[:, None]
         below = sum(
-            own.below(method, variation, side) * (share / own.signal.events) ** powers
-            for own, share in self.parts
+            term.below(method, variation, side) * (share / term.signal.events) ** powers
+            for term, share in self.parts
         )
         assert isinstance(below, np.ndarray)
         if self.gamma:
@@ -62,7 +62,7 @@ class MovedSignal(Signal):
             sums = np.diff(
                 below[..., first] + (place - first) * (below[..., first + 1] - below[..., first])
             )
-        return [from_sums(edges, own) for own in sums]
+        return [from_sums(edges, term) for term in sums]
 
     def moments(self, method: Method, edges: Array) -> list[Moments]:
         return self._rebinned(method, edges, self.median + self.width * _FINE)
@@ -77,5 +77,7 @@ class MovedSignal(Signal):
             ]
         sides = self.parts[0][0].signal.variations.get(entry.name, ())
         return [
-            self._rebinned(method, edges, fine, entry.name, k) for k, own in enumerate(sides) if own
+            self._rebinned(method, edges, fine, entry.name, k)
+            for k, side in enumerate(sides)
+            if side
         ]

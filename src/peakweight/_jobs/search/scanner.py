@@ -98,8 +98,8 @@ class Scanner:
 
     def _is_same_fit(self, other: Scanner, at: Hypothesis, changed: Collection[Found]) -> bool:
         """Whether it has the same bins there, with next to no event of the `changed` peaks."""
-        for k, (own, theirs) in enumerate(zip(self._row(at), other._row(at), strict=True)):
-            (low, high), edges = own.fit_range(*at), self.morphings[k].inputs.edges
+        for k, (ours, theirs) in enumerate(zip(self._row(at), other._row(at), strict=True)):
+            (low, high), edges = ours.fit_range(*at), self.morphings[k].inputs.edges
             inside = (edges[:-1] >= low) & (edges[:-1] < high)
             parts = (peak.parts[k] for peak in changed)
             events = sum(part.events * part.shape(edges)[inside].sum() for part in parts)

@@ -46,51 +46,53 @@ def _of_channel(scanner: Scanner, at: Hypothesis, channel: Channel, *, afresh: b
     ranges = 1 + 3 * (len(morphing.inputs.use) / len(channel.inputs.use) - 1)
     backgrounds = channel.background.fitted(channel.main)
     order = min(max(len(b.curve.tangent) for b in backgrounds), 6)
-    found = {
+    checks_by_name = {
         "background_fit": scan.background_fit(fit, limits.background_fit, ranges),
         "spurious_signal": scan.spurious_signal(
             fit, edges, (at.mass, width), order, limits.spurious_signal, masses
         ),
     }
     if channel.main.transform:
-        found["sculpting"] = scan.sculpting(fit, linear(UNWEIGHTED.name), limits.sculpting, masses)
+        checks_by_name["sculpting"] = scan.sculpting(
+            fit, linear(UNWEIGHTED.name), limits.sculpting, masses
+        )
         under, whole = bins_under(at.mass, width / 2, edges), [b.whole for b in backgrounds]
-        found["weight_tail"] = weights.weight_tail(
+        checks_by_name["weight_tail"] = weights.weight_tail(
             whole, channel.background.plain, under, limits.weight_tail
         )
-    return found
+    return checks_by_name
 
 
 def checks_at(
     scanner: Scanner, at: Hypothesis, channels: Sequence[Channel], *, afresh: bool = False
 ) -> dict[str, Checks]:
     """By channel. With `afresh`, the `channels` are not the scanner's own, and are fitted anew."""
-    found = {}
+    by_channel = {}
     for channel in channels:
         try:
-            found[channel.name] = _of_channel(scanner, at, channel, afresh=afresh)
+            by_channel[channel.name] = _of_channel(scanner, at, channel, afresh=afresh)
         except FitError as error:
-            found[channel.name] = {
+            by_channel[channel.name] = {
                 "background_fit": untested(channel.config.checks.background_fit, f"{error}.")
             }
-    return found
+    return by_channel
 
 
 def over_the_scan(checks: Mapping[Hypothesis, dict[str, Checks]], scope: str) -> Checks:
     """At each mass the worst of its widths and, for the `scope` "", of the channels."""
     by_name: dict[str, dict[float, Check]] = {}
     for at, of_channels in checks.items():
-        own = {channel: c for channel, c in of_channels.items() if scope in ("", channel)}
-        for name in dict.fromkeys(name for c in own.values() for name in c):
-            each = {channel: c[name] for channel, c in own.items() if name in c}
-            check = worst_of(each) if len(own) > 1 else next(iter(each.values()))
+        in_scope = {channel: c for channel, c in of_channels.items() if scope in ("", channel)}
+        for name in dict.fromkeys(name for c in in_scope.values() for name in c):
+            each = {channel: c[name] for channel, c in in_scope.items() if name in c}
+            check = worst_of(each) if len(in_scope) > 1 else next(iter(each.values()))
             before = by_name.setdefault(name, {}).get(at.mass, check)
             by_name[name][at.mass] = min(before, check, key=severity)
     masses = dict.fromkeys(at.mass for at in checks)
     return {
         name: scan.along(
-            {mass: own.get(mass, untested(0, "")) for mass in masses},
-            min(own.items(), key=lambda item: severity(item[1])),
+            {mass: by_mass.get(mass, untested(0, "")) for mass in masses},
+            min(by_mass.items(), key=lambda item: severity(item[1])),
         )
-        for name, own in by_name.items()
+        for name, by_mass in by_name.items()
     }
