@@ -228,9 +228,9 @@ def _error_and_interval(reference, near, few_events):
     return error, (low, high)
 
 
-def reference_numbers(workspace, near, few_events):
+def reference_numbers(workspace, near, few_events, restarts=0):
     """The reference's asymptotic numbers. Of the band, only the median is its own."""
-    reference = Reference(workspace)
+    reference = Reference(workspace, restarts)
     mu, events = reference.strength()[0], reference.events_per_mu()
     error, interval = _error_and_interval(reference, near, few_events)
     limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)
@@ -291,7 +291,10 @@ def examine(seed, features, referenced=None):
                 workspace = with_two_functions(workspace)
             ours = public_numbers(workspace, calculator="asymptotic")
             few_events = by_default["limit_method"] == "toys"
-            pairs["reference"] = ours, reference_numbers(workspace, ours, few_events)
+            for restarts in (0, 3):  # a difference is believed only after the slower fits
+                pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, restarts)
+                if all(size < 1 for size in misfits(*pairs["reference"]).values()):
+                    break
         for comparison, pair in pairs.items():
             found |= {(method, comparison, key): size for key, size in misfits(*pair).items()}
     return found

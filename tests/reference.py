@@ -198,7 +198,7 @@ class Model:
         return np.concatenate(costs), np.concatenate(sides)
 
     @np.errstate(all="ignore")  # a minimiser may try wild values
-    def minimise(self, data, measured, mu=None, start=None):
+    def minimise(self, data, measured, restarts, mu=None, start=None):
         """The least -ln L, the parameters there, and Minuit itself. A given `mu` is held."""
         start = self.start | (start or {}) | ({} if mu is None else {self.poi: mu})
         held = self.fixed if mu is None else self.fixed | {self.poi}
@@ -227,14 +227,16 @@ class Model:
         minuit.errors = np.clip(1 / np.linalg.norm(near.jac, axis=0), 1e-9, 1)
         minuit.limits = [(low, np.inf) for low in lowest]
         minuit.migrad(ncall=100 * len(names), iterate=1)
+        for _ in range(restarts):  # Minuit stops early at a kink, as where a rate reaches zero
+            minuit.simplex().migrad(iterate=2)
         return minuit.fval, start | minuit.values.to_dict(), minuit
 
 
 class Reference:
     """A workspace's asymptotic results."""
 
-    def __init__(self, workspace):
-        workspace = arrays(dict(workspace))
+    def __init__(self, workspace, restarts=0):
+        workspace, self.restarts = arrays(dict(workspace)), restarts
         config = workspace["measurements"][0]["config"]
         self.poi, spectra = config["poi"], list(map(Spectrum, workspace["channels"]))
         self.data = {entry["name"]: entry["data"] for entry in workspace["observations"]}
@@ -249,7 +251,7 @@ class Reference:
 
     @functools.cached_property
     def fits(self):
-        return {model: model.minimise(self.data, {}) for model in self.models}
+        return {model: model.minimise(self.data, {}, self.restarts) for model in self.models}
 
     @functools.cached_property
     def best(self):
@@ -265,7 +267,7 @@ class Reference:
         for model, (free, start, _) in sorted(self.fits.items(), key=lambda item: item[1][0]):
             # A function cannot do better than its free fit, nor on Asimov data than its penalty.
             if (model.penalty if asimov else free) < best[0] or not self.has_envelope:
-                fit = (*model.minimise(data, measured, mu, start)[:2], model)
+                fit = (*model.minimise(data, measured, self.restarts, mu, start)[:2], model)
                 best = min(best, fit, key=lambda fit: fit[0])
         return best
 
