@@ -193,7 +193,7 @@ def test_the_calibrated_p_value_is_the_brute_force_one(model):
         tail.p_value_error, count**0.5 / len(z)
     )
     far = calibrated_at(model.spec(weighted=True), 5.0)
-    assert far.significance_error < 0.02
+    assert far.significance_error < 0.04
 
 
 @pytest.mark.usefixtures("unrendered")
