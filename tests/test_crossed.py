@@ -17,7 +17,7 @@ from crossed_analyses import (
 SLICE = {
     "every systematic": {*SYSTEMATICS, "simulated_component"},
     "channels": {"channels", "classes", "peak_component", "normalisation", "kappa"},
-    "histograms": {*SYSTEMATICS, "histograms", "classes", "simulated_component", "peak_component"},
+    "histograms": {"histograms", "classes", "simulated_component", "mass_resolution", "sample"},
     "few events": {"histograms", "few_events", "channels", "mass_scale", "variable"},
     "an envelope": {"histograms", "envelope", "few_events", "event_weight"},
 }

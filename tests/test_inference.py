@@ -139,7 +139,7 @@ def test_the_significance_has_no_step():
     signal, (observed,) = spec["channels"][0]["samples"][0], spec["observations"]
     event = np.array(signal["data"]) / 200_000
     reported, asymptotic = [], []
-    for events in np.arange(30, 330, 50):
+    for events in np.arange(30, 400, 60):
         data = [observed | {"data": (observed["data"] + events * event).tolist()}]
         for results, calculator in ((reported, "auto"), (asymptotic, "asymptotic")):
             result = pw.significance(spec | {"observations": data}, calculator=calculator)
