@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from brute_force import HeavyTail, by_brute_force
 
-MODELS = [(60, 0.0), (60, 1.0), (600, 1.0), (3000, 1.2), (20_000, 0.5), (20_000, 1.5)]
+MODELS = [(60, 1.0), (600, 1.0), (3000, 1.2), (20_000, 0.5), (20_000, 1.5)]
 
 
 def row(model, toys):

@@ -113,7 +113,8 @@ def test_with_that_engine_every_number_of_a_run_comes_from_cabinetry():
     assert max(misfits(one, other).values()) < 1
 
 
-def test_an_unknown_engine_or_calculator_is_refused(tmp_path):
+def test_an_unknown_engine_or_calculator_is_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # the command saves a figure there
     spec = ordinary([3.0], [1.0], [5.0])
     with pytest.raises(pw.InputError, match=r"engine.*cabinetry"):
         pw.fit(spec, engine="cabinet")
