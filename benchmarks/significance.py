@@ -38,7 +38,7 @@ def row(model, toys):
 
 
 if __name__ == "__main__":
-    toys = int(sys.argv[1]) if sys.argv[1:] else 300_000
+    toys = int(sys.argv[1]) if sys.argv[1:] else 100_000
     rows = joblib.Parallel(-1)(joblib.delayed(row)(HeavyTail(*model), toys) for model in MODELS)
     header = ["events", "sigma of ln w", "excesses", "up to Z"]
     show(rows, [*header, "asymptotic - true, most", "reported - true, least", "most"], ".2f")
