@@ -73,7 +73,7 @@ class Channel:
         if inputs.weighted:
             if cut:
                 methods.append(best_cut(modeller, signal))
-            borrow, merge = config.weight.method == "auto", config.adjustments.category_merging
+            borrow, merge = config.weight.method == "auto", config.switches.category_merging
             methods += categories(reference, signal.nominal, counts, borrow=borrow, merge=merge)
             methods += optimised(modeller, reference, signal, config.compare.optimised, goal)
             methods.append(

@@ -123,7 +123,7 @@ def choose(scorer: Scorer, samples: Samples) -> Choice:
 
     def trial(learner: str, option: _Option) -> Trial:
         sidebands, signal = scored[learner]
-        method = _weighting(option, sidebands.score, capped=config.adjustments.weight_capping)
+        method = _weighting(option, sidebands.score, capped=config.switches.weight_capping)
         return scorer(learner, method, sidebands, signal)
 
     unweighted, learners = scorer(NO_WEIGHT, UNWEIGHTED, *scored["linear"]), []

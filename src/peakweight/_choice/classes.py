@@ -46,7 +46,7 @@ def _trials(
     config, events = scorer.modeller.config, samples.signal
     counts = config.weight.class_counts
     asked_for = counts[0] > 1
-    insisted = asked_for and not config.adjustments.category_merging
+    insisted = asked_for and not config.switches.category_merging
     peak, width = peak_of_events(events.mass, events.g)
     if counts == [1] or width <= 0 or not (insisted or _fewest(signal, 1) >= 2 * _FEWEST_SIGNAL):
         return {}

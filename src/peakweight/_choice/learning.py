@@ -117,7 +117,7 @@ def _decorrelation(task: Task) -> tuple[Flattening, Diagnostics]:
         peak_of_events(task.signal.mass, task.signal.g)[0],
         decorrelate=settings.flattens,
         labels=len(settings.inputs) - len(settings.shown),
-        drop_copies=config.adjustments.input_removal,
+        drop_copies=config.switches.input_removal,
     )
     return flattening, joined(
         adjusted(
@@ -214,7 +214,7 @@ def learn(task: Task, estimator: Any) -> Learned:
     if settings.method == "none":
         return Learned(Ratio([], config.seed), NO_WEIGHT).without_weight()
     if reason := _shortage(task):
-        if not config.adjustments.weight_removal:
+        if not config.switches.weight_removal:
             raise InputError(f"weight: {reason}, and adjustments.weight_removal is off")
         removal = adjusted("weight_removal", f"weight: {reason}, so every event gets the weight 1")
         constant = Learned(Ratio([CONSTANT], config.seed), settings.method, diagnostics=removal)

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
 from .._base import Array
-from .._diagnostics import Switches
+from .._diagnostics import ADJUSTMENT_NAMES, Switches
 
 
 def _text(value: Any) -> Any:
@@ -465,20 +465,9 @@ class Figures(Section):
         return self
 
 
-class Adjustments(Section):
-    """Whether peakweight may make each change to the configured model."""
-
-    template_smoothing: bool = True
-    template_gap_filling: bool = True
-    category_merging: bool = True
-    shape_borrowing: bool = True
-    order_lowering: bool = True
-    empty_sideband_filling: bool = True
-    shape_profiling: bool = True
-    peak_holding: bool = True
-    weight_capping: bool = True
-    weight_removal: bool = True
-    input_removal: bool = True
+# Whether peakweight may make each change to the configured model: one key for each switch.
+_SWITCHES: dict[str, Any] = dict.fromkeys(ADJUSTMENT_NAMES, (bool, True))
+Adjustments = create_model("Adjustments", __base__=Section, **_SWITCHES)
 
 
 class Config(Section):
@@ -512,7 +501,7 @@ class Config(Section):
     channels: None = None
     engine: Literal["native", "cabinetry"] = "native"
     calculator: Literal["auto", "asymptotic", "toys"] = "auto"
-    adjustments: Adjustments = Adjustments()
+    adjustments: Adjustments = Adjustments()  # type: ignore[valid-type]
 
     @property
     def switches(self) -> Switches:

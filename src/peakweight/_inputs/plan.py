@@ -337,7 +337,7 @@ def _lacks_a_signal_sample(name: str, setup: Setup, given: Given) -> bool:
     )
     if sampled or config.weight.method == "none":
         return False
-    if not config.adjustments.weight_removal:
+    if not config.switches.weight_removal:
         raise InputError(f"{_NO_SIGNAL_SAMPLE}, and adjustments.weight_removal is off")
     return True
 

@@ -68,7 +68,7 @@ def _prepared(inputs: Inputs) -> Morphing:
     if config.likelihood == "gaussian":
         warn("Asimov data are biased for the gaussian likelihood, so CLs is approximate")
     with naming(inputs.name):
-        if config.background.shape == "fixed" and config.adjustments.shape_profiling:
+        if config.background.shape == "fixed" and config.switches.shape_profiling:
             summary = (
                 "background.shape is profiled in a search: a fixed one would have seen the peaks"
             )
