@@ -150,6 +150,7 @@ def test_a_slice_of_the_sweep(seed, monkeypatch):
     assert "died" not in found, found["died"]
     for fit in found["methods"].values():
         assert abs(fit["pull"]) < 4 and fit["limit"] > fit["n_signal"]
+        assert fit["limit"] > 0.99 * poisson_cls_limit(0, 0)
 
 
 def test_a_large_peak_with_a_small_simulation_has_unit_pulls():
