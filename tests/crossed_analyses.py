@@ -205,7 +205,7 @@ def misfits(one, other):
 def _one_step(function, near):
     """Where `function` is zero, by a secant from peakweight's value. It saves most of the fits."""
     here, there = function(near), function(1.02 * near)
-    return near - here * 0.02 * near / (there - here)
+    return near - here * 0.02 * near / (there - here) if there != here else np.inf
 
 
 def _error_and_interval(reference, near, few_events):

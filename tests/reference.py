@@ -274,7 +274,7 @@ class Reference:
     @functools.cached_property
     def asimov(self):
         _, p, model = self.held(0.0)
-        data = {spectrum.name: model.moments(spectrum, p)[0] for spectrum in model.spectra}
+        data = {s.name: np.maximum(model.moments(s, p)[0], -s.c) for s in model.spectra}
         return data, {name: p[name] for name in model.constraints}
 
     def strength(self):

@@ -12,7 +12,11 @@ from crossed_analyses import (
     misfits,
     public_numbers,
     reference_numbers,
+    with_two_functions,
 )
+from reference import Reference
+
+import peakweight as pw
 
 SLICE = {
     "every systematic": {*SYSTEMATICS, "simulated_component"},
@@ -42,3 +46,12 @@ def test_the_comparison_sees_an_error_of_three_percent():
     wrong = right | {key: 1.03 * right[key] for key in ("limit", "n_signal_error")}
     sizes = misfits(wrong, reference_numbers(workspace, wrong, few_events=False))
     assert {key for key, size in sizes.items() if size > 1} == {"limit", "n_signal_error"}
+
+
+def test_a_fit_that_empties_a_bin_leaves_no_negative_count_in_its_asimov_data():
+    """Such a count made the Asimov fits fail, and the expected limit came out at 0.01 events."""
+    workspace = with_two_functions(Analysis.drawn(48, features_of(48)).built())
+    limit = pw.limit(workspace, calculator="asymptotic")
+    assert Reference(workspace).expected_cls(limit.expected_limit[2], 0) == pytest.approx(
+        0.05, 0.05
+    )

@@ -35,9 +35,13 @@ class Dataset:
 
     @classmethod
     def expected(cls, kernel: Kernel, pars: Array) -> Dataset:
-        """The Asimov data of these parameters."""
+        """The Asimov data of these parameters.
+
+        A fit may leave the rate of an empty bin just behind the wall at zero. It expects no count.
+        """
         constrained = np.flatnonzero(kernel.constrained)
-        return cls(kernel.moments(pars)[0], {kernel.names[k]: float(pars[k]) for k in constrained})
+        y = np.maximum(kernel.moments(pars)[0], -kernel.shift)
+        return cls(y, {kernel.names[k]: float(pars[k]) for k in constrained})
 
 
 class MemberFitter:
