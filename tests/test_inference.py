@@ -11,6 +11,7 @@ from brute_force import HeavyTail, by_brute_force
 from crossed_analyses import Analysis, misfits, public_numbers
 from ordinary_workspaces import random_workspace
 from reference import Reference
+from scipy import stats
 from support import EDGES, ROOT, cli, config, quietly, run, samples, workspace
 
 import peakweight as pw
@@ -209,3 +210,11 @@ def test_without_smoothing_the_template_is_the_simulation():
         assert len(spec.adjustments) == smooth
     with pytest.raises(pw.InputError, match="template_smoothing"):
         pw.build_workspace(data, signal, adjustments={"smoothing": False})
+
+
+@pytest.mark.parametrize("excess", [0.0, 1e-11, 1e-9, 1e-7, 500.0])
+def test_the_band_is_the_gaussian_one_however_near_zero_the_fit_lies(excess):
+    """The band is sigma (Phi^-1(1 - 0.05 Phi(n)) + n), and sigma is sqrt(b) to 0.1%."""
+    spec, n = ordinary([3000.0], [1e6], [1e6 + excess]), np.arange(-2, 3)
+    band = 1000 * (stats.norm.isf(0.05 * stats.norm.cdf(n)) + n)
+    assert pw.limit(spec, engine="native").expected_limit_events == pytest.approx(band, rel=3e-3)

@@ -15,6 +15,22 @@ from .figures import NOTHING_EXCLUDED, Limits
 from .regime import ASYMPTOTIC
 
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
+# Of a limit, in standard deviations.
+_PRECISION = 1e-3
+_MOST_DOUBLINGS, _MOST_REFINEMENTS = 12, 8
+
+
+def _root(q: Array) -> Array:
+    if np.isnan(q).any():
+        raise FitError(NOT_CONVERGED)
+    return np.asarray(np.sqrt(q.clip(0)))
+
+
+def _crossing(mu: Array, values: Array, level: float) -> float:
+    """The first mu at which these values, interpolated, rise through the `level`."""
+    curve, last = interpolate.PchipInterpolator(mu, values), np.argmax(values > level)
+    ends = mu[max(last - 1, 0)], mu[last]
+    return float(optimize.brentq(lambda m: curve(m) - level, *ends, xtol=1e-9 * mu[-1]))
 
 
 def _log_cls(root_q: Array, root_asimov: Array) -> Array:
@@ -47,48 +63,54 @@ class AsymptoticCLs:
             curves.append(np.where(fit.converged, 2 * (fit.nll + fitter.member.penalty), np.nan))
         return np.asarray(np.fmin.reduce(curves))
 
-    def _roots(self, mu: Array) -> tuple[Array, Array]:
-        """The square root of q-tilde at each mu, for the data and for the Asimov data."""
+    def _root_q(self, mu: Array) -> Array:
+        """The square root of the data's q-tilde at each mu."""
         fitted = self._observed.mu
-        q = self._observed.profiles(np.maximum(mu, fitted)).envelope * (mu > fitted)
-        asimov = self._asimov_profile(np.append(0.0, mu))
-        if np.isnan(q).any() or np.isnan(asimov).any():
-            raise FitError(NOT_CONVERGED)
-        return np.sqrt(q.clip(0)), np.sqrt((asimov[1:] - asimov[0]).clip(0))
+        return _root(self._observed.profiles(np.maximum(mu, fitted)).envelope * (mu > fitted))
+
+    def _root_asimov(self, mu: Array) -> Array:
+        """The same of the Asimov data."""
+        profile = self._asimov_profile(np.append(0.0, mu))
+        return _root(profile[1:] - profile[0])
 
     def curves(self, mu: Array) -> Array:
         """(mu, 6): the observed CLs, and then the expected ones from -2 to +2 sigma."""
-        root_q, root = self._roots(mu)
+        root_q, root = self._root_q(mu), self._root_asimov(mu)
         band = special.log_ndtr(-_BANDS - root[:, None]) - special.log_ndtr(-_BANDS)
         return np.asarray(np.exp(np.c_[_log_cls(root_q, root), band]))
 
     def limits(self, confidence_level: float) -> Limits:
-        """Solve for CLs = 1 - CL, with the two square roots interpolated between fits."""
+        """Solve for CLs = 1 - CL, by interpolating between fits until a fit at each root agrees.
+
+        The expected limits are where the Asimov data's sqrt(q) takes five known values. For the
+        observed one, -Phi^-1(CLs / 2) is as nearly a straight line in mu.
+        """
         alpha, fitted = 1 - confidence_level, self._observed.mu
         needed = -special.ndtri(alpha * special.ndtr(-_BANDS)) - _BANDS
-        steps, reach = np.linspace(0, 1, 13)[1:] ** 1.5, 6 * self._error
-        for _ in range(12):
-            # One grid for the expected limits, and one above the fitted value for the observed.
-            mu = np.unique(np.append(reach * steps, fitted + reach * steps))
-            root_q, root_asimov = self._roots(mu)
-            if root_asimov[-1] > needed[-1] and _log_cls(root_q, root_asimov)[-1] < np.log(alpha):
+        levels = np.append(needed, -special.ndtri(alpha / 2))
+
+        def heights(for_band: Array, for_observed: Array) -> tuple[Array, Array]:
+            root = self._root_asimov(np.append(for_band, for_observed))
+            log_cls = _log_cls(self._root_q(for_observed), root[len(for_band) :])
+            return root[: len(for_band)], -special.ndtri_exp(log_cls - np.log(2))
+
+        steps = 6 * self._error * np.linspace(0, 1, 9) ** 1.5
+        for _ in range(_MOST_DOUBLINGS):
+            of_band, of_observed = heights(steps, fitted + steps)
+            if of_band.max() > needed[-1] and of_observed.max() > levels[-1]:
                 break
-            reach *= 2
+            steps = 2 * steps
         else:
             raise FitError(NOTHING_EXCLUDED)
-        asimov = interpolate.PchipInterpolator(np.append(0, mu), np.append(0, root_asimov))
-        band = [
-            optimize.brentq(lambda m, n=n: asimov(m) - n, 0, mu[-1], xtol=1e-9 * reach)
-            for n in needed
-        ]
-        above = mu > fitted
-        of_data = interpolate.PchipInterpolator(
-            np.append(fitted, mu[above]), np.append(0, root_q[above])
-        )
-        observed = optimize.brentq(
-            lambda m: _log_cls(of_data(m), asimov(m)) - np.log(alpha),
-            fitted,
-            mu[-1],
-            xtol=1e-9 * reach,
-        )
-        return Limits(float(observed), np.array(band), ASYMPTOTIC, self.curves)
+        grids = np.array([*[steps] * 5, fitted + steps])
+        values = np.array([*[of_band] * 5, of_observed])
+        roots = np.array(list(map(_crossing, grids, values, levels)))
+        for _ in range(_MOST_REFINEMENTS):
+            at_roots = np.append(*heights(roots[:5], roots[5:]))
+            if np.abs(at_roots - levels).max() < _PRECISION:
+                break
+            grids, values = np.c_[grids, roots], np.c_[values, at_roots]
+            for k, level in enumerate(levels):
+                mu, first = np.unique(grids[k], return_index=True)
+                roots[k] = _crossing(mu, values[k, first], level)
+        return Limits(float(roots[5]), roots[:5], ASYMPTOTIC, self.curves)
