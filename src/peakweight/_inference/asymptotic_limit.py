@@ -28,7 +28,7 @@ def _root(q: Array) -> Array:
 
 def _crossing(mu: Array, values: Array, level: float) -> float:
     """The first mu at which these values, interpolated, rise through the `level`."""
-    curve, last = interpolate.PchipInterpolator(mu, values), np.argmax(values > level)
+    curve, last = interpolate.PchipInterpolator(mu, values), int(np.argmax(values > level))
     ends = mu[max(last - 1, 0)], mu[last]
     return float(optimize.brentq(lambda m: curve(m) - level, *ends, xtol=1e-9 * mu[-1]))
 
