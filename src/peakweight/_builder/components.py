@@ -16,6 +16,7 @@ from .._spectra.families import NONE
 from .._spectra.lineshapes import Peak, analytic, shares, stretches
 from .._spectra.moments import Moments, Templates
 from .._spectra.noise import without_gaps
+from .._spectra.shapes import ERFC
 from .inputs import ChannelInput, ComponentInput
 from .peaks import with_lineshape
 from .signal import total_events
@@ -33,7 +34,9 @@ def component_of(
     switches: Switches,
 ) -> ComponentInput:
     """A free component with these `moments`. A formula takes only its weights and widths there."""
-    total, widths = total_events(moments), stretches(moments) if peak else [1.0] * len(moments)
+    total, widths = total_events(moments), [1.0] * len(moments)
+    if peak and peak.shape != ERFC:  # the spread of a step's sample says nothing of its edge
+        widths = stretches(moments)
     templates, gaps = [], []
     for region, width in zip(moments, widths, strict=True):
         template, filled = Templates.of(region, total), np.zeros(len(edges) - 1, dtype=bool)

@@ -119,31 +119,32 @@ class Simulation(Source):
 
 
 Lineshape = Literal["gaussian", "double_gaussian", "dscb", "voigtian"]
-Power = Annotated[Number, Field(gt=1)]
 
 
 class Peak(Section):
-    shape: Lineshape = "gaussian"
+    shape: Literal[Lineshape, "erfc"] = "gaussian"
     mass: Number
     width: Positive
-    float: Annotated[list[Literal["mass", "width"]], BeforeValidator(_listed)] = []
+    float: Annotated[list[Text], BeforeValidator(_listed)] = []
     gamma: Positive | None = None
     fraction: Fraction | None = None
     ratio: Positive | None = None
     alpha_low: Positive | None = None
-    n_low: Power | None = None
+    n_low: Positive | None = None
     alpha_high: Positive | None = None
-    n_high: Power | None = None
+    n_high: Positive | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        own = {
+        known = {"mass", "width"} | {
             "voigtian": {"gamma"},
             "double_gaussian": {"fraction", "ratio"},
             "dscb": {"alpha_low", "n_low", "alpha_high", "n_high"},
         }.get(self.shape, set())
-        if foreign := self.model_fields_set - own - {"shape", "mass", "width", "float"}:
-            raise ValueError(f"a {self.shape} has no `{min(foreign)}`")
+        if foreign := (self.model_fields_set - {"shape", "float"} | set(self.float)) - known:
+            raise ValueError(
+                f"a {self.shape} has no `{min(foreign)}`. It has {', '.join(sorted(known))}"
+            )
         if self.shape == "voigtian" and self.gamma is None:
             raise ValueError("a voigtian needs `gamma`, its natural full width")
         return self

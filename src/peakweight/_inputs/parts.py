@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import Array
 from .._events.table import Events
-from .._spectra.lineshapes import Peak, bins_taken_up, bins_under, extent, shares
+from .._spectra.lineshapes import Peak, bins_of, bins_taken_up, shares
 from .._spectra.peaks import peak_of_events
 
 
@@ -38,7 +38,7 @@ class Part:
     def stands_in(self, edges: Array) -> Array:
         """The bins that it takes up, if it is a peak."""
         if self.peak:
-            return bins_under(self.peak.mass, extent(self.peak), edges)
+            return bins_of(self.peak, edges)
         assert self.sample is not None
         return bins_taken_up(*peak_of_events(self.sample.mass, self.sample.g), edges)
 

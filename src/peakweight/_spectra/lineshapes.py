@@ -8,37 +8,29 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import special
 
-from .._base import Array, InputError, suggestion
+from .._base import Array, InputError, suggestion, warn
 from .moments import Moments, Templates
 from .peaks import peak_of, shape_parameters
+from .shapes import ERFC, OTHER_PARAMETERS, SHAPES, VOIGTIAN, binned
 
-LINESHAPES = ("gaussian", "double_gaussian", "dscb", "voigtian")
 # In bins. A narrower peak has no shape to fit, and is more often a mistake of units.
 NARROWEST = 0.1
 # A simulated background is a peak if it is this much narrower than the range.
 _NARROW = 1 / 15
 # The cosine between two shapes, above which a fit cannot share their events out.
 _ALIKE = 0.995
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
-
-
-def _tail(z: Array, alpha: float, n: float) -> Array:
-    """The area of one side of a Crystal Ball beyond |z| widths."""
-    power = (1 + alpha / n * (z - alpha).clip(0)) ** (1 - n) * n / alpha / (n - 1)
-    core = np.sqrt(2 * np.pi) * (special.ndtr(-z) - special.ndtr(-alpha)).clip(0)
-    return np.asarray(core + np.exp(-(alpha**2) / 2) * power)
 
 
 @dataclasses.dataclass(frozen=True)
 class Peak:
     """A peak at `mass`, whose Gaussian core has the standard deviation `width`.
 
-    `floating` may hold "mass" and "width". A `double_gaussian` has a `fraction` of its events in
-    the core, and the rest `ratio` times wider. A `dscb` has power-law tails of index `n_low` and
-    `n_high`, from `alpha_low` and `alpha_high` widths on. `gamma` is a natural full width, which
-    makes a Gaussian a `voigtian`.
+    `floating` names those of its parameters that are fitted. A `double_gaussian` has a `fraction`
+    of its events in the core, and the rest `ratio` times wider. A `dscb` has power-law tails of
+    index `n_low` and `n_high`, from `alpha_low` and `alpha_high` widths on. `gamma` is a natural
+    full width, which makes a Gaussian a `voigtian`. An `erfc` is a step that falls at `mass`,
+    smeared by `width`, as a partly reconstructed decay is.
     """
 
     shape: str
@@ -56,28 +48,34 @@ class Peak:
     def __post_init__(self) -> None:
         floating = (self.floating,) if isinstance(self.floating, str) else tuple(self.floating)
         object.__setattr__(self, "floating", floating)
-        if self.shape not in LINESHAPES:
+        if self.shape not in SHAPES:
+            raise InputError(f"unknown peak shape '{self.shape}'.{suggestion(self.shape, SHAPES)}")
+        for name in floating:
+            if name not in (known := self.parameters):
+                raise InputError(
+                    f"a {self.shape} has no parameter '{name}' to float. It has {', '.join(known)}"
+                )
+        positive = self.width, self.ratio, self.alpha_low, self.alpha_high, self.n_low, self.n_high
+        finite = np.isfinite([self.mass, *positive]).all()
+        if not (finite and min(positive) > 0 and 0 <= self.fraction <= 1):
             raise InputError(
-                f"unknown peak shape '{self.shape}'.{suggestion(self.shape, LINESHAPES)}"
+                "a peak needs a width, a ratio, alphas and powers above 0, and a fraction up to 1"
             )
-        if not set(floating) <= {"mass", "width"}:
-            raise InputError("only a peak's 'mass' and 'width' can float")
-        positive = (
-            self.width,
-            self.ratio,
-            self.alpha_low,
-            self.alpha_high,
-            self.n_low - 1,
-            self.n_high - 1,
-        )
-        if not (
-            min(positive) > 0
-            and 0 <= self.fraction <= 1
-            and np.isfinite([self.mass, *positive]).all()
-        ):
-            raise InputError("a peak needs a width, a ratio and alphas above 0, and powers above 1")
-        if not 0 <= self.gamma < np.inf or (self.shape == "voigtian" and not self.gamma):
+        if not 0 <= self.gamma < np.inf or (self.shape == VOIGTIAN and not self.gamma):
             raise InputError("a peak's `gamma` cannot be negative, and a voigtian's cannot be 0")
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter that its shape has."""
+        names = ["mass", "width", *OTHER_PARAMETERS[self.shape]]
+        return {name: getattr(self, name) for name in (*names, *(["gamma"] if self.gamma else []))}
+
+
+def unused_parameters(peak: Peak) -> list[str]:
+    """Those that were given a value, although the peak's shape does not have them."""
+    others = (field for field in dataclasses.fields(Peak) if isinstance(field.default, float))
+    given = (field.name for field in others if getattr(peak, field.name) != field.default)
+    return [name for name in given if name not in peak.parameters]
 
 
 def smearing(fine: Array, edges: Array, gamma: float) -> Array:
@@ -86,34 +84,10 @@ def smearing(fine: Array, edges: Array, gamma: float) -> Array:
     return np.asarray(np.diff(np.arctan(2 * (edges - centres) / gamma)) / np.pi)
 
 
-def _areas(peak: Peak, edges: Array) -> Array:
-    """Each side is counted from its own tail, where a difference of two sums keeps its digits."""
-    z = (edges - peak.mass) / peak.width
-    if peak.gamma and peak.shape in ("double_gaussian", "dscb"):
-        fine = peak.mass + peak.width * np.sinh(np.linspace(-5, 5, 401))
-        return _areas(dataclasses.replace(peak, gamma=0.0), fine) @ smearing(
-            fine, edges, peak.gamma
-        )
-    if peak.gamma:
-        grid = (peak.width + peak.gamma / 2) * np.sinh(np.linspace(-8, 8, 129))
-        fine = np.union1d(edges, (peak.mass + grid).clip(edges[0], edges[-1]))
-        half = np.diff(fine)[:, None] / 2
-        at = fine[:-1, None] + half * (1 + _NODES) - peak.mass
-        areas = (special.voigt_profile(at, peak.width, peak.gamma / 2) * half) @ _NODE_WEIGHTS
-        return np.add.reduceat(areas, np.searchsorted(fine, edges[:-1]))
-    low, high = -z.clip(max=0), z.clip(0)
-    if peak.shape == "dscb":
-        below, above = (
-            _tail(low, peak.alpha_low, peak.n_low),
-            _tail(high, peak.alpha_high, peak.n_high),
-        )
-    else:
-        core = peak.fraction if peak.shape == "double_gaussian" else 1.0
-        below, above = (
-            core * special.ndtr(-x) + (1 - core) * special.ndtr(-x / peak.ratio)
-            for x in (low, high)
-        )
-    return np.asarray(np.diff(below) - np.diff(above))
+def areas(peak: Peak, edges: Array) -> Array:
+    """The area of each bin, up to a constant factor."""
+    z, gamma = (edges[:, None] - peak.mass) / peak.width, peak.gamma / peak.width
+    return np.asarray(binned(peak.shape, z, peak.parameters, gamma or None).areas[:, 0])
 
 
 def shares(peak: Peak, edges: Array, stretch: float = 1.0) -> Array:
@@ -123,8 +97,8 @@ def shares(peak: Peak, edges: Array, stretch: float = 1.0) -> Array:
 
 @functools.lru_cache(maxsize=2048)
 def _shares(peak: Peak, edges: bytes, stretch: float) -> Array:
-    areas = _areas(dataclasses.replace(peak, width=peak.width * stretch), np.frombuffer(edges))
-    return np.asarray(np.maximum(areas / max(areas.sum(), 1e-300), 1e-30))
+    values = areas(dataclasses.replace(peak, width=peak.width * stretch), np.frombuffer(edges))
+    return np.asarray(np.maximum(values / max(values.sum(), 1e-300), 1e-30))
 
 
 def moved(peak: Peak, mass: float = 0.0, log_width: float = 0.0) -> Peak:
@@ -135,13 +109,13 @@ def moved(peak: Peak, mass: float = 0.0, log_width: float = 0.0) -> Peak:
 
 def slopes(peak: Peak, edges: Array, stretch: float = 1.0) -> dict[str, Array]:
     """The shares' derivatives by the mass and by ln(width)."""
-    step, found = 1e-4, {}
+    step, by_name = 1e-4, {}
     for name, unit in (("mass", (peak.width, 0.0)), ("width", (0.0, 1.0))):
         up, down = (
             shares(moved(peak, *(s * x for x in unit)), edges, stretch) for s in (step, -step)
         )
-        found[name] = (up - down) / (2 * step * sum(unit))
-    return found
+        by_name[name] = (up - down) / (2 * step * sum(unit))
+    return by_name
 
 
 def extent(peak: Peak) -> float:
@@ -157,6 +131,8 @@ def quantiles(peak: Peak, levels: Array, span: tuple[float, float]) -> Array:
 
 
 def require_visible(peak: Peak, edges: Array, key: str) -> None:
+    if unused := unused_parameters(peak):
+        warn(f"{key}: a {peak.shape} has no `{unused[0]}`, so it is ignored. Check the `shape`")
     if not edges[0] < peak.mass < edges[-1]:
         raise InputError(
             f"{key}: its mass, {peak.mass:g}, lies outside the mass range "
@@ -184,6 +160,12 @@ def bins_under(mass: float, width: float, edges: Array) -> Array:
     return np.asarray((edges[1:] > mass - 3.5 * width) & (edges[:-1] < mass + 3.5 * width))
 
 
+def bins_of(peak: Peak, edges: Array) -> Array:
+    """The bins that a formula takes up. A step takes all of those below it."""
+    under = bins_under(peak.mass, extent(peak), edges)
+    return np.asarray(under | (edges[:-1] < peak.mass)) if peak.shape == ERFC else under
+
+
 def bins_taken_up(centre: float, width: float, edges: Array) -> Array:
     """The bins under a simulated background of this width if it is a peak, and else none."""
     return bins_under(centre, width, edges) & bool(width < _NARROW * np.ptp(edges))
@@ -207,20 +189,21 @@ def stretches(moments: Sequence[Moments]) -> list[float]:
     z = ((edges[1:] + edges[:-1]) / 2 - centre) / max(width, 1e-300)
     if np.sum(np.abs(z) < 1.5) < 3:  # the bins are too wide to tell
         return [1.0] * len(moments)
-    height, found = np.exp(-(z**2) / 2), []
+    height, factors = np.exp(-(z**2) / 2), []
     means = np.exp(-((grid[:, None] * z) ** 2) / 2) @ whole / whole.sum()
     for region in moments:
         y, change = region.first.values(), 0.0
         if y.sum() > 0:
-            change = (own := height @ y / y.sum()) - means[20]
-            noise = (height - own) ** 2 @ np.asarray(region.first.variances()) / y.sum() ** 2
+            mean = height @ y / y.sum()
+            change = mean - means[20]
+            noise = (height - mean) ** 2 @ np.asarray(region.first.variances()) / y.sum() ** 2
             change *= max(1 - 2 * noise / (change**2 + 1e-20), 0)
-        found.append(
+        factors.append(
             float(np.interp(-means[20] - change, np.maximum.accumulate(-means), grid))
             if change
             else 1.0
         )
-    return found
+    return factors
 
 
 def analytic(sampled: Templates, shape: Array) -> Templates:

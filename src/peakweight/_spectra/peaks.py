@@ -5,30 +5,14 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from .._base import Array, InputError, suggestion
 from .._diagnostics import NOTHING, Diagnostics, cautioned
 from .moments import Templates
+from .shapes import DSCB, OTHER_PARAMETERS, binned
 
 SHAPES = ("template", "dscb", "double_gaussian")
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
-
-
-def _double_gaussian(edges: Array, p: Array) -> Array:
-    """Two Gaussians with a common mean: mean, narrow width, width ratio, narrow fraction."""
-    z = (edges - p[0]) / p[1]
-    return np.diff(p[3] * special.ndtr(z) + (1 - p[3]) * special.ndtr(z / p[2]))
-
-
-def _dscb(edges: Array, p: Array) -> Array:
-    """Double-sided Crystal Ball: mean, width, then each side's threshold and power."""
-    half = np.diff(edges)[:, None] / 2
-    z = (edges[:-1, None] + half * (1 + _NODES) - p[0]) / p[1]
-    start, power = np.where(z < 0, p[2], p[4]), np.where(z < 0, p[3], p[5])
-    core = np.minimum(np.abs(z), start)
-    density = np.exp(-(core**2) / 2) * (1 + start / power * (np.abs(z) - core)) ** -power
-    return np.asarray((density * half) @ _NODE_WEIGHTS)
 
 
 def peak_of(edges: Array, t1: Array) -> tuple[float, float]:
@@ -61,15 +45,16 @@ def _fitted(raw_edges: bytes, shares: bytes, shape: str) -> tuple[Array, list[fl
     edges, target = np.frombuffer(raw_edges), np.frombuffer(shares)
     centre, width = peak_of(edges, target)
     x = (edges - centre) / width
-    if shape == "dscb":
-        function, start = _dscb, [0, 0.9, 1.5, 5, 1.5, 5]
+    if shape == DSCB:
+        start = [0, 0.9, 1.5, 5, 1.5, 5]
         bounds = ([-3, 0.05, 0.2, 1.01, 0.2, 1.01], [3, 5, 8, 200, 8, 200])
     else:
-        function, start = _double_gaussian, [0, 0.8, 2, 0.7]
-        bounds = ([-3, 0.05, 1, 0], [3, 5, 30, 1])
+        start = [0, 0.8, 0.7, 2]
+        bounds = ([-3, 0.05, 0, 1], [3, 5, 1, 30])
 
     def fractions(p: Array) -> Array:
-        values = function(x, p)
+        others = dict(zip(OTHER_PARAMETERS[shape], p[2:], strict=True))
+        values = binned(shape, (x[:, None] - p[0]) / p[1], others).areas[:, 0]
         return np.asarray(values / values.sum())
 
     # Errors follow the peak's height, with a floor so that empty tails do not rule the fit.
@@ -84,8 +69,8 @@ def _fitted(raw_edges: bytes, shares: bytes, shape: str) -> tuple[Array, list[fl
             max_nfev=100,
         ).x
         spread = np.sqrt(fractions(np.array(start)) + 1e-2 * target.max())
-    found = [centre + width * start[0], width * start[1], *start[2:]]
-    return fractions(np.array(start)), list(map(float, found))
+    parameters = [centre + width * start[0], width * start[1], *start[2:]]
+    return fractions(np.array(start)), list(map(float, parameters))
 
 
 def smoothed(templates: Templates, edges: Array, shape: str) -> Templates:

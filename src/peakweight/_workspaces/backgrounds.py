@@ -19,7 +19,7 @@ from .._model.spec import Modifier
 from .._spectra.background import Background, sideband_bins
 from .._spectra.categorised import Patterns
 from .._spectra.families import NONE, Smooth
-from .._spectra.lineshapes import Peak, bins_taken_up, bins_under, extent, require_visible
+from .._spectra.lineshapes import Peak, bins_of, bins_taken_up, require_visible
 from .._spectra.mixture import Bins
 from .._spectra.moments import Moments, require_same_edges
 from .._spectra.peaks import peak_of
@@ -115,7 +115,7 @@ class NamedBackgrounds:
         inside = window is not None and edges[0] <= window[0] < window[1] <= edges[-1]
         if self.function.family != NONE and not inside:
             raise InputError("window: a background function needs one, inside the bin edges")
-        taken = [bins_under(peak.mass, extent(peak), edges) for peak in self.peaks.values()]
+        taken = [bins_of(peak, edges) for peak in self.peaks.values()]
         for regions in moments.values():
             counts = np.sum([region.count.values() for region in regions], axis=0)
             taken.append(bins_taken_up(*peak_of(edges, counts), edges))
