@@ -55,7 +55,13 @@ class BackgroundModel:
         self.components, self.switches = components, switches
         self.clean = use & ~np.any([c.part.stands_in(edges) for c in components], axis=0)
         self.stated = Smooth(
-            settings.family, settings.order, settings.shape, settings.turn_on, settings.sqrt_s
+            settings.family,
+            settings.order,
+            settings.shape,
+            settings.turn_on,
+            settings.sqrt_s,
+            settings.threshold,
+            settings.endpoint,
         )
         if reason := unsuited(self.stated, edges):
             raise InputError(f"background: {reason}")

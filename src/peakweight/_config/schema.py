@@ -337,7 +337,16 @@ class Weight(Section):
 
 class Background(Section):
     family: Literal[
-        "exppoly", "bernstein", "powerlaw", "laurent", "expsum", "dijet", "envelope", "none"
+        "exppoly",
+        "bernstein",
+        "powerlaw",
+        "laurent",
+        "expsum",
+        "dijet",
+        "threshold",
+        "argus",
+        "envelope",
+        "none",
     ] = "exppoly"
     order: Annotated[Whole, Field(ge=0, le=8)] | Literal["auto"] = 2
     shape: Literal["profiled", "fixed"] = "profiled"
@@ -346,11 +355,20 @@ class Background(Section):
     turn_on: bool = False
     sqrt_s: Positive | None = None
     components: Annotated[list[Component], BeforeValidator(_listed), Field(max_length=30)] = []
+    threshold: Number | None = None
+    endpoint: Positive | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.family == "dijet" and self.sqrt_s is None:
             raise ValueError("the dijet family needs `sqrt_s`, in the mass's unit")
+        for family, key in (("threshold", "threshold"), ("argus", "endpoint")):
+            if self.family == family and getattr(self, key) is None:
+                raise ValueError(f"the {family} family needs `{key}`, in the mass's unit")
+            if "family" not in self.model_fields_set and getattr(self, key) is not None:
+                raise ValueError(f"`{key}` needs `family: {family}`")
+        if self.family == "argus" and self.order not in ("auto", 0, 1, 2):
+            raise ValueError(f"an argus has the order 1 or 2, not {self.order}")
         if self.family == "none" and not self.components:
             raise ValueError("family 'none' needs `components`, or there is no background")
         if self.family == "envelope" and (self.shape == "fixed" or self.strata):

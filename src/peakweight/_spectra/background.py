@@ -8,8 +8,17 @@ import numpy as np
 from scipy import special
 
 from .._base import Array, InputError
-from .._diagnostics import ALL_ON, Diagnostics, Switches, adjusted, joined
-from .families import MAX_ORDER, Curve, Smooth, deviance, fit_curve, fit_log_linear, rising_orders
+from .._diagnostics import ALL_ON, Diagnostics, Switches, adjusted, cautioned, joined
+from .families import (
+    Curve,
+    Smooth,
+    allowed_bins,
+    deviance,
+    fit_curve,
+    fit_log_linear,
+    highest_order,
+    rising_orders,
+)
 from .grouping import groups_of
 from .moments import Spectrum
 
@@ -66,6 +75,16 @@ def fit_counts(
     model: Smooth, edges: Array, counts: Array, use: Array, name: str, switches: Switches = ALL_ON
 ) -> Curve:
     """Fit the function to the bins in `use`, at a lower order if too few of them hold events."""
+    allowed = allowed_bins(model, edges)
+    if (use & allowed).any() and (beyond := counts[use & ~allowed].sum()) > 0:
+        curve = fit_counts(model, edges, counts, use & allowed, name, switches)
+        message = (
+            f"{name}: the sidebands hold {beyond:.3g} events where the {model.family} function is "
+            "zero. Unless they are the tail of a peak, correct its `threshold` or `endpoint`, or "
+            "end the mass range there"
+        )
+        return dataclasses.replace(curve, diagnostics=curve.diagnostics + cautioned(message))
+    use = use & allowed
     if not use.any():
         raise InputError(f"{name}: the window leaves no sidebands to fit a background to")
     if counts[use].sum() < 1e-6:
@@ -78,11 +97,9 @@ def fit_counts(
         summary = f"{name}: the sidebands are empty, so the background is taken to be flat"
         return dataclasses.replace(curve, diagnostics=adjusted("empty_sideband_filling", summary))
     filled = int(np.count_nonzero(counts[use] > 0))
-    highest = max(filled - 2, 0)
-    if model.family == "expsum":  # which has two parameters to a term
-        highest = (highest + 1) // 2
+    highest = highest_order(model, filled)
     if model.order == "auto":
-        return rising_orders(model, min(highest, MAX_ORDER), edges, counts, use)[-1]
+        return rising_orders(model, highest, edges, counts, use)[-1]
     if model.order <= highest or not switches.order_lowering:
         return fit_curve(model, model.order, edges, counts, use)
     summary = (

@@ -11,14 +11,16 @@ from scipy import linalg, optimize, special, stats
 from .._base import Array, InputError, suggestion
 from .._diagnostics import NOTHING, Diagnostics
 
-FAMILIES = ("exppoly", "bernstein", "powerlaw", "laurent", "expsum", "dijet")
+THRESHOLD, ARGUS = "threshold", "argus"
+FAMILIES = ("exppoly", "bernstein", "powerlaw", "laurent", "expsum", "dijet", THRESHOLD, ARGUS)
 ENVELOPE, NONE = "envelope", "none"
 # CMS's series: each order adds the next of these powers of the mass.
 _LAURENT_POWERS = np.array([-4, -5, -3, -6, -2, -7, -1, -8, 0])
 MAX_ORDER = 8
 _F_TEST_LEVEL, _RIDGE = 0.05, 1e-7
-# A function stays above this share of its largest bin, so that no event is impossible.
-_FLOOR = 1e-15
+# As shares of a function's largest bin: the least that a bin holds, and what stands for the zero
+# beyond a kinematic limit. Each keeps the ratio of two functions finite.
+_FLOOR, EXCLUDED = 1e-60, 1e-100
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -29,8 +31,14 @@ class Smooth:
     `exppoly` is the exponential of a polynomial in the mass, `powerlaw` the same in ln(mass), and
     `bernstein` a polynomial with non-negative Bernstein coefficients. `laurent` adds `order` + 1
     powers around m^-4, and `expsum` adds `order` exponentials. `dijet` is
-    (1 - x)^p1 / x^(p2 + p3 ln x + ...) with `order` parameters and x = m / `sqrt_s`. `envelope`
-    profiles the choice among them. With `turn_on` each is multiplied by an error function.
+    (1 - x)^p1 / x^(p2 + p3 ln x + ...) with `order` parameters and x = m / `sqrt_s`.
+
+    `threshold` is (m - `threshold`)^p times exppoly's function, and zero below. `argus` is
+    m u^p exp(c u) with u = 1 - (m / `endpoint`)^2, and zero above. Its order 1 has p = 1/2, and its
+    order 2 fits p.
+
+    `envelope` profiles the choice among them. With `turn_on` each is multiplied by an error
+    function.
     """
 
     family: str = "exppoly"
@@ -38,6 +46,8 @@ class Smooth:
     shape: Literal["profiled", "fixed"] = "profiled"
     turn_on: bool = False
     sqrt_s: float | None = None
+    threshold: float | None = None
+    endpoint: float | None = None
 
     def __post_init__(self) -> None:
         if self.family not in (known := (*FAMILIES, ENVELOPE, NONE)):
@@ -50,6 +60,8 @@ class Smooth:
             raise InputError(f"shape: must be 'profiled' or 'fixed', not {self.shape!r}")
         if self.family == ENVELOPE and self.shape == "fixed":
             raise InputError("shape: an envelope profiles its functions, so it cannot be 'fixed'")
+        if self.family == ARGUS and self.order not in ("auto", 0, 1, 2):
+            raise InputError(f"order: an argus has the order 1 or 2, not {self.order}")
 
 
 def unsuited(model: Smooth, edges: Array) -> str | None:
@@ -58,7 +70,33 @@ def unsuited(model: Smooth, edges: Array) -> str | None:
         return f"the {model.family} family needs a mass range above zero"
     if model.family == "dijet" and not (model.sqrt_s or 0) > edges[-1]:
         return "the dijet family needs `sqrt_s`, in the mass's unit and above its range"
+    if model.family == THRESHOLD and not (
+        model.threshold is not None and -np.inf < model.threshold < edges[-1]
+    ):
+        return "the threshold family needs `threshold`, a mass below the end of the range"
+    if model.family == ARGUS and not 0 <= edges[0] < (model.endpoint or 0) < np.inf:
+        return "the argus family needs `endpoint`, above the start of a range of positive masses"
     return None
+
+
+def allowed_masses(model: Smooth) -> tuple[float, float]:
+    """The interval outside which the function is zero."""
+    low = model.threshold if model.family == THRESHOLD else None
+    high = model.endpoint if model.family == ARGUS else None
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def allowed_bins(model: Smooth, edges: Array) -> Array:
+    low, high = allowed_masses(model)
+    return np.asarray((edges[1:] > low) & (edges[:-1] < high))
+
+
+def highest_order(model: Smooth, bins: int) -> int:
+    """The highest order that so many bins with events determine, with one to spare."""
+    parameters = max(bins - 2 - (model.family == THRESHOLD), 0)
+    if model.family == "expsum":  # which has two parameters to a term
+        parameters = (parameters + 1) // 2
+    return min(parameters, 2 if model.family == ARGUS else MAX_ORDER)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +174,13 @@ def _bin_sums(measure: Array, at_nodes: Array) -> Array:
 
 def _log_design(model: Smooth, order: int, mass: Array, edges: Array) -> Array:
     """The functions of the mass whose sum is the density's logarithm. The first is 1."""
-    scale = np.asarray if model.family == "exppoly" else np.log
+    if model.family == THRESHOLD:
+        polynomial = _log_design(Smooth(), order, mass, edges)
+        return np.dstack([polynomial, np.log((mass - model.threshold) / np.ptp(edges))])
+    if model.family == ARGUS:
+        u = 1 - (mass / model.endpoint) ** 2
+        return np.dstack([np.ones_like(u), u / u.max(), np.log(u / u.max())][: order + 1])
+    scale = np.asarray if model.family == "exppoly" or not order else np.log
     low, high = scale(edges[[0, -1]])
     x, bends = 2 * (scale(mass) - low) / (high - low) - 1, model.family == "dijet" and order > 1
     design = np.polynomial.legendre.legvander(x, order - bends)
@@ -183,9 +227,7 @@ def _density(
         )
         more = np.dstack([basis, basis * x[..., None]])
     else:
-        design = _log_design(
-            dataclasses.replace(model, family="exppoly") if not order else model, order, mass, edges
-        )
+        design = _log_design(model, order, mass, edges)
         beta = fit_log_linear(counts[use], design[use], measure[use])
         density = np.exp(np.clip(design @ beta, -300, 300))
         return density, density[..., None] * design
@@ -209,7 +251,7 @@ def _turn_on(
             * np.sqrt(2 * special.kl_div(counts[use], rates + 1e-300).clip(0))
         )
 
-    top = x[np.argmax(np.convolve(counts * use / measure.sum(axis=1), np.ones(3), "same")), -1]
+    top = x[np.argmax(np.convolve(counts * use / np.diff(edges), np.ones(3), "same")), -1]
     starts = [
         np.array([top * k, np.log(max(top * w, 1 / bins))])
         for k, w in ((0.6, 0.25), (0.2, 0.5), (0.8, 0.1))
@@ -233,12 +275,32 @@ def _beside_the_norm(slopes: Array, values: Array) -> Array:
     return slopes[np.sort(order[: len(sizes)][sizes > 1e-7])]
 
 
+def _quadrature(model: Smooth, edges: Array) -> tuple[Array, Array]:
+    """The masses, as (bin, node), and the weights that integrate the family's fitted part.
+
+    At a kinematic limit the function starts as a square root. That factor is in the weights, and
+    the nodes are even in it, so the integral is as exact there as elsewhere.
+    """
+    low, high = allowed_masses(model)
+    if model.family not in (THRESHOLD, ARGUS):
+        half = np.diff(edges)[:, None] / 2
+        return edges[:-1, None] + half * (1 + _NODES), half * _NODE_WEIGHTS
+    limit, side = (low, 1) if model.family == THRESHOLD else (high, -1)
+    roots = np.sqrt((side * (edges - limit)).clip(0))
+    half = np.diff(roots)[:, None] / 2
+    # A bin beyond the limit has no weight, so any allowed mass will do for its nodes.
+    root = np.where(half != 0, roots[:-1, None] + half * (1 + _NODES), roots.max())
+    mass, weights = limit + side * root**2, 2 * root**2 * np.abs(half) * _NODE_WEIGHTS
+    mass = side * np.maximum(side * mass, side * np.nextafter(limit, side * np.inf))
+    return mass, weights * mass * np.sqrt(limit + mass) if model.family == ARGUS else weights
+
+
 def fit_curve(model: Smooth, order: int, edges: Array, counts: Array, use: Array) -> Curve:
     """Fit the bins marked in `use`, whose `counts` have Poisson-like variance."""
     if reason := unsuited(model, edges):
         raise InputError(reason)
-    half = np.diff(edges)[:, None] / 2
-    mass, measure = edges[:-1, None] + half * (1 + _NODES), half * _NODE_WEIGHTS
+    (mass, measure), allowed = _quadrature(model, edges), allowed_bins(model, edges)
+    use = use & allowed
     efficiency, turning = np.ones_like(mass), np.zeros((*mass.shape, 0))
     if model.turn_on and np.count_nonzero(counts[use]) > order + 4:
         efficiency, turning = _turn_on(model, order, edges, mass, measure, counts, use)
@@ -248,7 +310,7 @@ def fit_curve(model: Smooth, order: int, edges: Array, counts: Array, use: Array
     if model.family == "bernstein":
         values = np.maximum(values, 1e-6 * values.mean())
     tangent = _bin_sums(measure, slopes).T / values
-    values = np.maximum(values, _FLOOR * values.max())
+    values = np.maximum(values, np.where(allowed, _FLOOR, EXCLUDED) * values.max())
     curve = Curve(model.family, order, values, tangent[1:], deviance(counts[use], values[use]), 0)
     if curve.link == "linear" or model.turn_on:
         curve = dataclasses.replace(curve, tangent=_beside_the_norm(tangent, values))

@@ -10,7 +10,19 @@ import numpy as np
 from .._base import Array
 from .._diagnostics import ALL_ON, Switches
 from .background import Background, fit_background
-from .families import ENVELOPE, FAMILIES, NONE, Curve, Smooth, deviance, rising_orders, unsuited
+from .families import (
+    ARGUS,
+    ENVELOPE,
+    FAMILIES,
+    NONE,
+    THRESHOLD,
+    Curve,
+    Smooth,
+    deviance,
+    highest_order,
+    rising_orders,
+    unsuited,
+)
 from .grouping import groups_of
 from .moments import Spectrum
 
@@ -22,6 +34,7 @@ _SEEN = 0.3
 # CMS's rule: orders up to an F-test's p of 0.1, of which those stay that fit with p > 0.01.
 _F_TEST_LEVEL, FITS = 0.1, 0.01
 _HIGHEST = {"exppoly": 4, "bernstein": 6, "powerlaw": 3, "laurent": 3, "expsum": 3, "dijet": 4}
+_HIGHEST |= {THRESHOLD: 3, ARGUS: 2}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +95,11 @@ def fit_mixture(
             )
             scales = np.where(floats, wanted.clip(_LEAST_SCALE), 1.0)
         if model.family != NONE:
-            own = np.array([fitted.mean, fitted.variance])
-            share = own / (own + np.tensordot(scales, shapes, 1))
+            smooth = np.array([fitted.mean, fitted.variance])
+            share = smooth / (smooth + np.tensordot(scales, shapes, 1))
             # Under a peak the second moment is the peak's, so the function keeps its own ratio.
             mine = y * share[0]
-            squares = np.where(bins.clean, q * share[1], mine * own[1] / own[0])
+            squares = np.where(bins.clean, q * share[1], mine * smooth[1] / smooth[0])
             fitted = fit_background(model, edges, mine, squares, use, name, switches)
     others = tuple(Spectrum(*(scale * shape)) for scale, shape in zip(scales, shapes, strict=True))
     parameters = (
@@ -116,14 +129,14 @@ def functions_of(model: Smooth, bins: Bins, counts: Array) -> list[Smooth]:
     if model.family != ENVELOPE:
         return [model]
     edges, use, tried = bins.edges, bins.clean, {}
-    most = max(int(np.count_nonzero(counts[use] > 0)) - 2, 0)
-    for family in FAMILIES if most else ():
-        if not unsuited(own := dataclasses.replace(model, family=family), edges):
-            highest = min(_HIGHEST[family], (most + 1) // 2 if family == "expsum" else most)
-            for curve in rising_orders(own, highest, edges, counts, use, _F_TEST_LEVEL):
+    filled = int(np.count_nonzero(counts[use] > 0))
+    for family in FAMILIES if filled > 2 else ():
+        if not unsuited(member := dataclasses.replace(model, family=family, order="auto"), edges):
+            highest = min(_HIGHEST[family], highest_order(member, filled))
+            for curve in rising_orders(member, highest, edges, counts, use, _F_TEST_LEVEL):
                 # These two start as an exponential and as a power law.
                 if curve.order > 1 or family not in ("expsum", "dijet"):
-                    function = dataclasses.replace(own, order=curve.order)
+                    function = dataclasses.replace(member, order=curve.order)
                     p = fit_background(function, edges, counts, counts, use, "").curve.p_value
                     tried[function] = curve.deviance + len(curve.tangent), p
     ranked = sorted(tried, key=lambda function: tried[function][0])
