@@ -16,23 +16,25 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from crossed_analyses import FEATURES, examine, features_of
 
-RIVALS = ("unweighted", "cut", "categories_2")
+METHODS = ("continuous", "unweighted", "continuous", "cut", "categories_2")
 
 
 def misfits_of(seed):
-    """The reference is slow, so it fits the continuous method and one rival in turn."""
+    """The reference is slow, so it fits one method in turn. Histograms have only one."""
+    features = features_of(seed)
+    method = "continuous" if "histograms" in features else METHODS[seed % len(METHODS)]
     try:
-        misfits = examine(seed, features_of(seed), ["continuous", RIVALS[seed % len(RIVALS)]])
+        misfits = examine(seed, features, [method])
     except Exception:
         print(f"seed {seed} died:\n{traceback.format_exc()}", flush=True)
         return None
     if beyond := {key: round(size, 2) for key, size in misfits.items() if not size < 1}:
-        print(f"seed {seed}, with {sorted(features_of(seed))}: {beyond}", flush=True)
+        print(f"seed {seed}, with {sorted(features)}: {beyond}", flush=True)
     return misfits
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 300)
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 500)
     analyses = joblib.Parallel(-1, verbose=5)(map(joblib.delayed(misfits_of), seeds))
     sizes = collections.defaultdict(list)
     for misfits in filter(None, analyses):

@@ -12,6 +12,7 @@ import hist
 import numpy as np
 import pandas as pd
 from reference import Reference, second_moment
+from scipy import special
 from support import quietly, run
 
 import peakweight as pw
@@ -31,7 +32,12 @@ FEATURES = (
     *SYSTEMATICS,
     *("channels", "simulated_component", "peak_component", "classes", "envelope", "few_events"),
     "histograms",  # `build_workspace`, in place of a config
+    *("formula", "floating_mass", "floating_width", "floating_tail", "floating_component"),
+    *("wide_mass_scale", "threshold", "argus", "step_component", "pure_peak", "many_events"),
 )
+# Each feature is in 35% of the analyses, but for these.
+CHANCES = {"many_events": 0.12} | dict.fromkeys(FEATURES[-10:-1], 0.22)
+THRESHOLD, ENDPOINT = 101.3, 157.5
 EDGES, WINDOW = np.linspace(100, 160, 31), (118, 132)
 # Two numbers agree within this share of their size, or within this share of an error.
 RELATIVE, OF_AN_ERROR = 0.01, 0.03
@@ -39,10 +45,21 @@ RELATIVE, OF_AN_ERROR = 0.01, 0.03
 
 def features_of(seed):
     rng = np.random.default_rng([19, seed])
-    return {name for name in FEATURES if rng.random() < 0.35}
+    return {name for name in FEATURES if rng.random() < CHANCES.get(name, 0.35)}
 
 
-def _events(rng, kind, n):
+def _drawn_from(density, rng, n):
+    grid = np.linspace(100, 160, 6001)
+    below = np.append(0, np.cumsum(density((grid[1:] + grid[:-1]) / 2) + 1e-300))
+    return np.interp(rng.random(n), below / below[-1], grid)
+
+
+def _argus(m):
+    u = (1 - (m / ENDPOINT) ** 2).clip(0)
+    return m * np.sqrt(u) * np.exp(-2 * u)
+
+
+def _events(rng, kind, n, features=()):
     """The signal has a higher x, and the sign of b sets its mass resolution."""
     b = rng.normal(0, 1, n)
     mass, mean_x = {
@@ -50,7 +67,15 @@ def _events(rng, kind, n):
         "signal": (rng.normal(125, np.where(b > 0, 2.6, 1.3)), 1.0),
         "shoulder": (rng.normal(112, 3.0, n), 0.4),
         "neighbour": (rng.normal(146, 2.0, n), 0.0),
-    }[kind]
+    }.get(kind, (None, 0.0))
+    if kind == "step":
+        mass = _drawn_from(lambda m: special.erfc((m - 107) / 1.5 / 2**0.5), rng, n)
+    elif kind == "background" and "threshold" in features:
+        mass = _drawn_from(lambda m: (m - THRESHOLD).clip(0) ** 0.6 * np.exp(-m / 20), rng, n)
+    elif kind == "background" and "argus" in features:
+        mass = _drawn_from(_argus, rng, n)
+    elif kind == "signal" and "floating_tail" in features:
+        mass = mass - rng.exponential(3.0, n) * (rng.random(n) < 0.25)
     columns = {"m": mass, "x": rng.normal(mean_x, 1, n), "b": b, "year": rng.integers(0, 2, n)}
     return pd.DataFrame(columns).assign(g=1.0)
 
@@ -64,29 +89,77 @@ class Analysis:
     shoulder: pd.DataFrame
     expected_signal: float
     expected_shoulder: float
+    mass_scale: float
 
     @classmethod
     def drawn(cls, seed, features):
-        rng = np.random.default_rng([20, seed])
-        background = 10 ** rng.uniform(*((1.2, 1.9) if "few_events" in features else (3.3, 4.7)))
-        signal, other = 3 + 1.2 * background**0.5, 2 + 3 * background**0.5
+        rng, more = np.random.default_rng([20, seed]), np.random.default_rng([21, seed])
+        decades = (5.0, 6.0) if "many_events" in features else (3.3, 4.7)
+        background = 10 ** rng.uniform(*((1.2, 1.9) if "few_events" in features else decades))
+        signal = 3 + 1.2 * background**0.5
+        strength = rng.choice([0, 1, 3])
+        if "pure_peak" in features:  # S/B is from 5 to 50 under the peak, with as many events
+            ratio, strength = 0.13 * more.uniform(5, 50), 1
+            background, signal = background / (1 + ratio), background * ratio / (1 + ratio)
+        elif any(name.startswith("floating") for name in features):
+            strength *= 3  # so that most peaks can be placed
+        other = 2 + 3 * background**0.5
         means = {
             "background": background,
-            "signal": signal * rng.choice([0, 1, 3]),
+            "signal": signal * strength,
             "shoulder": other * ("simulated_component" in features),
-            "neighbour": other * ("peak_component" in features),
+            "neighbour": other * len({"peak_component", "floating_component"} & features),
         }
-        data = pd.concat([_events(rng, kind, rng.poisson(mean)) for kind, mean in means.items()])
-        simulated = _events(rng, "signal", int(10 ** rng.uniform(3.3, 4.3)))
-        return cls(features, seed, data, simulated, _events(rng, "shoulder", 4000), signal, other)
+        parts = {k: _events(rng, k, rng.poisson(mean), features) for k, mean in means.items()}
+        if "step_component" in features:
+            parts["step"] = _events(more, "step", more.poisson(0.2 * background))
+        # From one to five resolutions.
+        mass_scale = more.uniform(0.015, 0.075) * ("wide_mass_scale" in features)
+        if mass_scale or "floating_mass" in features:
+            parts["signal"]["m"] += more.uniform(-3, 3)
+        simulated = _events(rng, "signal", int(10 ** rng.uniform(3.3, 4.3)), features)
+        samples = pd.concat(parts.values()), simulated, _events(rng, "shoulder", 4000)
+        return cls(features, seed, *samples, signal, other, mass_scale)
+
+    @property
+    def peak(self):
+        """The signal's formula, as a config gives it, or None."""
+        asked = {"mass": "floating_mass", "width": "floating_width", "alpha_low": "floating_tail"}
+        floating = [name for name, feature in asked.items() if feature in self.features]
+        if not (floating or "formula" in self.features):
+            return None
+        shape = [
+            {"shape": "double_gaussian", "width": 1.3, "fraction": 0.5},
+            {"shape": "gaussian", "width": 2.0},
+            {"shape": "voigtian", "width": 1.6, "gamma": 0.7},
+        ][self.seed % 3]
+        if "alpha_low" in floating:
+            shape = {"shape": "dscb", "width": 1.9, "n_low": (0.8, 1.0, 6.0)[self.seed % 3]}
+        return shape | {"mass": 125, "float": floating}
+
+    @property
+    def peak_components(self):
+        peaks = {}
+        if self.features & {"peak_component", "floating_component"}:
+            floating = ["mass", "width"] if "floating_component" in self.features else []
+            peaks["neighbour"] = {"shape": "gaussian", "mass": 146, "width": 2, "float": floating}
+        if "step_component" in self.features:
+            floating = ["mass"] if "floating_component" in self.features else []
+            peaks["step"] = {"shape": "erfc", "mass": 107, "width": 1.5, "float": floating}
+        return peaks
 
     @property
     def systematics(self):
         return [name for name in SYSTEMATICS if name in self.features]
 
     @property
-    def family(self):
-        return "envelope" if "envelope" in self.features else "exppoly"
+    def function(self):
+        function = {"family": "exppoly", "order": 1}
+        if "threshold" in self.features:
+            function |= {"family": "threshold", "threshold": THRESHOLD}
+        elif "argus" in self.features:
+            function |= {"family": "argus", "endpoint": ENDPOINT, "order": 1 + self.seed % 2}
+        return function | {"family": "envelope"} if "envelope" in self.features else function
 
     @property
     def years(self):
@@ -98,15 +171,16 @@ class Analysis:
             events = self.expected_shoulder / len(self.years)
             components.append({"name": "shoulder", "expected_yield": events, "normalisation": 0.2})
             tables["shoulder"] = self.shoulder
-        if "peak_component" in self.features:
-            components.append({"name": "neighbour", "peak": {"mass": 146, "width": 2}})
+        components += [{"name": name, "peak": peak} for name, peak in self.peak_components.items()]
         systematics = {n: {"name": n, "type": n} | SYSTEMATICS[n][0] for n in self.systematics}
+        if self.mass_scale:
+            systematics["wide"] = {"name": "wide", "type": "mass_scale", "size": self.mass_scale}
         config = {
             "synthetic": True,
             "mass": {"expression": "m", "range": [100, 160], "bins": 30, "window": list(WINDOW)},
-            "signal": {"expected_yield": self.expected_signal / len(self.years)},
+            "signal": {"expected_yield": self.expected_signal / len(self.years), "peak": self.peak},
             "weight": {"variables": ["x", "b"], "quantiles": 6, "alpha": 0.75},
-            "background": {"family": self.family, "order": 1, "components": components},
+            "background": self.function | {"components": components},
             "systematics": list(systematics.values()),
             "compare": {"cut": True, "categories": [2]},
             "seed": self.seed,
@@ -129,6 +203,8 @@ class Analysis:
         for name in self.systematics:
             if vary := SYSTEMATICS[name][1]:
                 sets["signal", f"{name}Up"] = vary(self.signal)
+        if self.mass_scale:
+            sets["signal", "wideUp"] = self.signal.assign(m=(1 + self.mass_scale) * self.signal.m)
         axes = (
             hist.axis.StrCategory([], name="dataset", growth=True),
             hist.axis.StrCategory([], name="variation", growth=True),
@@ -146,12 +222,11 @@ class Analysis:
 
     def built(self):
         normsys = {"type": "normsys", "data": {"hi": 1.1, "lo": 1 / 1.1}}
-        backgrounds = {"background": pw.Smooth(self.family, 1)}
+        backgrounds = {"background": pw.Smooth(**self.function)}
         if "simulated_component" in self.features:
             events, modifier = self.expected_shoulder / len(self.years), {"name": "shoulder_rate"}
             backgrounds["shoulder"] = pw.Simulated("shoulder", events, [normsys | modifier])
-        if "peak_component" in self.features:
-            backgrounds["neighbour"] = pw.Peak("gaussian", 146, 2)
+        backgrounds |= {name: _as_peak(peak) for name, peak in self.peak_components.items()}
         with quietly():
             parts = [
                 pw.build_workspace(
@@ -160,6 +235,7 @@ class Analysis:
                     expected_yield=self.expected_signal / len(self.years),
                     background=backgrounds,
                     window=WINDOW,
+                    peak=self.peak and _as_peak(self.peak),
                     unblind=True,
                     name=f"y{year}",
                     signal_modifiers=[
@@ -170,6 +246,10 @@ class Analysis:
                 for year in self.years
             ]
             return pw.Workspace.combine(*parts) if parts[1:] else parts[0]
+
+
+def _as_peak(given):
+    return pw.Peak(**{"floating" if key == "float" else key: x for key, x in given.items()})
 
 
 def public_numbers(workspace, **options):
@@ -184,6 +264,7 @@ def public_numbers(workspace, **options):
         "significance": significance.observed_significance,
         "limit": limit.observed_limit_events,
         "limit_band": limit.expected_limit_events,
+        "peak": fit.peaks.get("signal"),
     }
 
 
@@ -199,7 +280,15 @@ def misfits(one, other):
     units |= {"n_signal_error": 0, "significance": 1}
     if one["n_signal_interval"] or other["n_signal_interval"]:
         units["n_signal_interval"] = error
-    return {key: misfit(key, unit) for key, unit in units.items()}
+    sizes = {key: misfit(key, unit) for key, unit in units.items()}
+    ours, theirs = one.get("peak") or {}, other.get("peak") or {}
+    for key in (key for key in ours.keys() & theirs.keys() if isinstance(ours[key], float)):
+        if key == "significance":
+            allowed = max(RELATIVE * ours[key], OF_AN_ERROR)
+        else:
+            allowed = OF_AN_ERROR * (ours[key.removesuffix("_error") + "_error"] or 1e-9)
+        sizes[f"peak {key}"] = abs(ours[key] - theirs[key]) / allowed
+    return sizes
 
 
 def _one_step(function, near):
@@ -228,6 +317,17 @@ def _error_and_interval(reference, near, few_events):
     return error, (low, high)
 
 
+def _at_given_peak(workspace, near, restarts):
+    """Weighted spectra are anchored anew for that fit, so only counts can be checked here."""
+    stored = copy.deepcopy(dict(workspace))
+    for channel in stored["channels"]:
+        if not np.allclose(channel["weighted"]["scale"], 1):
+            return near["significance"]
+        signal = channel["samples"][0]
+        signal["modifiers"] = [m for m in signal["modifiers"] if m["type"] != "peak_parameter"]
+    return max(Reference(stored, restarts).significance(), 0)
+
+
 def reference_numbers(workspace, near, few_events, restarts=0):
     """The reference's asymptotic numbers. Of the band, only the median is its own."""
     reference = Reference(workspace, restarts)
@@ -237,11 +337,18 @@ def reference_numbers(workspace, near, few_events, restarts=0):
     band = np.array(near["limit_band"])
     median = _one_step(lambda x: np.log(reference.expected_cls(x, 0) / 0.05), band[2] / events)
     band[2] = median * events
+    significance, peak = max(reference.significance(), 0), {}
+    for key, (value, its_error) in reference.peak().items():
+        peak |= {key: value, "significance": significance}
+        peak |= {} if few_events or reference.has_envelope else {f"{key}_error": its_error}
+    if peak:
+        significance = _at_given_peak(workspace, near, restarts)
     return {
+        "peak": peak,
         "n_signal": mu * events,
         "n_signal_error": error,
         "n_signal_interval": interval,
-        "significance": max(reference.significance(), 0),
+        "significance": significance,
         "limit": limit * events,
         "limit_band": band,
     }
@@ -264,7 +371,7 @@ def parameters_missing(analysis, workspace):
     names = {m["name"] for s in samples for m in s["modifiers"]} | {s["name"] for s in samples}
     wanted = {*analysis.systematics} - {"kappa", "mc_stat"}
     wanted |= {"shoulder"} if "simulated_component" in analysis.features else set()
-    wanted |= {"neighbour"} if "peak_component" in analysis.features else set()
+    wanted |= {*analysis.peak_components, *(["wide"] if analysis.mass_scale else [])}
     return wanted - names
 
 
@@ -287,7 +394,7 @@ def examine(seed, features, referenced=None):
             assert of_run[method]["observed"], of_run[method]["failure"]
             pairs["run"] = of_run[method]["observed"], by_default
         if referenced is None or method in referenced:
-            if features & {"channels", "few_events"}:
+            if features & {"channels", "few_events", "wide_mass_scale"}:
                 workspace = with_two_functions(workspace)
             ours = public_numbers(workspace, calculator="asymptotic")
             few_events = by_default["limit_method"] == "toys"

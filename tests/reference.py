@@ -9,10 +9,13 @@ import math
 
 import numpy as np
 from iminuit import Minuit
-from scipy import optimize, special, stats
+from scipy import interpolate, optimize, special, stats
 
 # By docs/formats.md, these roles leave the number of a sample's events as it is.
 KEEP_THE_EVENTS = ("mean_weight", "variation", "template_noise", "peak_mass", "peak_width")
+KEEP_THE_EVENTS += ("peak_shape",)
+MOVING = ("peak_parameter", "peak_shift")
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 @functools.cache
@@ -57,11 +60,75 @@ def second_moment(sample):
     return {"t2": sample["data"], "anchor": 0.0, "events": np.sum(sample["data"])}
 
 
-def mean_and_variance(sample, p, modifiers=None):
+def density(peak, x, width):
+    """A formula's height at a distance x from its mass."""
+    z = x / width
+    if peak["shape"] == "voigtian":
+        return special.voigt_profile(x, width, peak["gamma"] / 2)
+    if peak["shape"] == "erfc":
+        return special.erfc(z / math.sqrt(2))
+    if peak["shape"] == "dscb":
+        alpha, n = (np.where(z < 0, peak[f"{k}_low"], peak[f"{k}_high"]) for k in ("alpha", "n"))
+        tail = np.exp(-(alpha**2) / 2) * (1 + alpha / n * (abs(z) - alpha).clip(0)) ** -n
+        return np.where(abs(z) < alpha, np.exp(-z * z / 2), tail)
+    fraction, ratio = peak["fraction"] if peak["shape"] == "double_gaussian" else 1, peak["ratio"]
+    return fraction * np.exp(-z * z / 2) + (1 - fraction) / ratio * np.exp(-((z / ratio) ** 2) / 2)
+
+
+def peak_at(lineshape, modifiers, p):
+    """A lineshape's parameters, with its floating ones and its systematics at p."""
+    peak = dict(lineshape.get("peak") or lineshape["table"])
+    shift, relative, log_stretch = 0.0, 0.0, 0.0
+    for modifier in (m for m in modifiers if m["type"] in MOVING):
+        x, data = p[modifier["name"]], modifier["data"]
+        if modifier["type"] == "peak_parameter":
+            peak[data["of"]] = x + data.get("offset", 0.0)
+            continue
+        change = histosys(x, 0.0, data["hi_shift"], data["lo_shift"])
+        shift, relative = (
+            (shift, relative + change) if data.get("relative") else (shift + change, relative)
+        )
+        log_stretch += histosys(x, 0.0, math.log(data["hi_stretch"]), math.log(data["lo_stretch"]))
+    mass = peak["mass"] * (1 + relative) + shift
+    return peak | {"mass": mass, "width": peak["width"] * np.exp(log_stretch)}
+
+
+@functools.cache
+def running_sum(edges, values):
+    return interpolate.PchipInterpolator(
+        np.frombuffer(edges), np.r_[0, np.cumsum(np.frombuffer(values))]
+    )
+
+
+@functools.cache
+def spline_basis(edges):
+    """A spline is linear in its values, so this one serves for any running sum."""
+    edges = np.frombuffer(edges)
+    return interpolate.CubicSpline(edges, np.tri(len(edges), len(edges) - 1, -1), bc_type="clamped")
+
+
+def moved(sample, modifiers, p, column, nominal, varied):
+    """A moment with its peak moved. `varied` is `nominal` after the histosys."""
+    lineshape, edges = second_moment(sample)["lineshape"], sample["edges"]
+    given, peak = peak_at(lineshape, [], p), peak_at(lineshape, modifiers, p)
+    origins = given["mass"] + (edges - peak["mass"]) * given["width"] / peak["width"]
+    if table := lineshape.get("table"):
+        below = running_sum(table["edges"].tobytes(), table[column].tobytes())
+        areas = np.diff(below(origins.clip(*table["edges"][[0, -1]])))
+    else:
+        x = edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES) / 2 - peak["mass"]
+        areas = density(peak, x, peak["width"] * lineshape["stretch"]) @ WEIGHTS * np.diff(edges)
+    rest = varied - nominal * varied.sum() / nominal.sum()
+    rest = np.diff(spline_basis(edges.tobytes())(origins.clip(*edges[[0, -1]])) @ rest)
+    return varied.sum() * areas / (areas.sum() or 1) + rest
+
+
+def mean_and_variance(sample, p, modifiers=None, with_variance=True):
     """N t1 and N t2 in each bin, at the parameters p."""
     t1, t2 = sample["data"], second_moment(sample)["t2"]
     mean, variance, factor, exponent, linear = t1, t2, 1.0, 0.0, 0.0
-    for modifier in sample["modifiers"] if modifiers is None else modifiers:
+    modifiers = sample["modifiers"] if modifiers is None else modifiers
+    for modifier in modifiers:
         name, kind, data = modifier["name"], modifier["type"], modifier["data"]
         if kind in ("normfactor", "lumi"):
             factor = factor * p[name]
@@ -78,9 +145,12 @@ def mean_and_variance(sample, p, modifiers=None):
             exponent = exponent + p[name] * data["basis"]
         elif kind == "smooth":
             linear = linear + p[name] * data["basis"]
-        elif kind != "second_moment":
+        elif kind not in ("second_moment", *MOVING):
             factor = factor * np.array([p[f"{name}[{j}]"] for j in range(len(t1))])
-    factor = factor * np.exp(np.minimum(exponent, 50)) * (1 + linear)
+    if any(modifier["type"] in MOVING for modifier in modifiers):
+        mean = moved(sample, modifiers, p, "t1", t1, mean)
+        variance = moved(sample, modifiers, p, "t2", t2, variance) if with_variance else variance
+    factor = factor * np.exp(np.minimum(exponent, 200)) * (1 + linear)
     return mean * factor, variance * factor
 
 
@@ -88,8 +158,8 @@ class Spectrum:
     """One channel. Its s_j and c_j are those of the stored samples, whatever function is fitted."""
 
     def __init__(self, channel):
-        self.name, self.samples = channel["name"], channel["samples"]
-        weighted = channel.get("weighted", {})
+        self.name, weighted = channel["name"], channel.get("weighted", {})
+        self.samples = [sample | {"edges": weighted.get("edges")} for sample in channel["samples"]]
         self.gaussian = weighted.get("likelihood") == "gaussian"
         self.s = weighted.get("scale", np.ones(len(self.samples[0]["data"])))
         self.c = self.variance_at_anchor = 0 * self.s
@@ -117,6 +187,10 @@ class Spectrum:
             smaller = 2 * at_anchor / (deficit + np.sqrt(deficit**2 + 4 * n * at_anchor))
             s, c = np.where(negative, smaller, s), np.where(negative, n * smaller - y, c)
         return s, c
+
+
+def norms_of(sample):
+    return [m["name"] for m in sample["modifiers"] if m.get("role") == "background_norm"]
 
 
 def with_function(sample, function, spectrum):
@@ -148,9 +222,12 @@ class Model:
                     self.penalty += 0.5 * len(function["bases"])
                     if function["function"] != second_moment(sample)["function"]:
                         sample = with_function(sample, function, spectrum.name)
+                        settings = {k: v for k, v in settings.items() if k not in norms_of(sample)}
                 self.samples[spectrum.name].append(sample)
-        # By parameter: its start, its lower bound, and (measured value, error, is Poisson).
-        self.start, self.lowest, self.constraints = {}, {}, {}
+        # By parameter: its start, its bounds, and (measured value, error, is Poisson).
+        self.start, self.lowest, self.highest, self.constraints = {}, {}, {}, {}
+        # The signal's floating parameters, and by how many widths each systematic moves its peak.
+        self.floating, self.shifts = {}, {}
         for samples in self.samples.values():
             for sample in samples:
                 for modifier in sample["modifiers"]:
@@ -164,8 +241,17 @@ class Model:
             self.lowest[name] = setting.get("bounds", [[0.0]])[0][0]
             if kind == "lumi":
                 self.constraints[name] = setting["auxdata"][0], setting["sigmas"][0], False
-        elif kind in ("normsys", "histosys", "smooth"):
-            self.start[name] = 0.0
+        elif kind == "peak_parameter":
+            self.start[name] = setting["inits"][0]
+            self.lowest[name], self.highest[name] = setting["bounds"][0]
+            if sample["name"] == "signal":
+                self.floating[name] = modifier["data"]["of"]
+        elif kind in ("normsys", "histosys", "smooth", "peak_shift"):
+            self.start[name] = setting.get("inits", [0.0])[0]
+            if kind == "peak_shift":
+                shape = second_moment(sample)["lineshape"]
+                before, after = (peak_at(shape, [modifier], {name: x}) for x in (0, 1))
+                self.shifts[name] = abs(after["mass"] - before["mass"]) / before["width"]
             if kind != "smooth":
                 self.constraints[name] = 0.0, 1.0, False
         elif kind != "second_moment":
@@ -178,7 +264,9 @@ class Model:
                     self.constraints[f"{name}[{j}]"] = 1.0, error / total, kind == "shapesys"
 
     def moments(self, spectrum, p):
-        parts = [mean_and_variance(sample, p) for sample in self.samples[spectrum.name]]
+        parts = [
+            mean_and_variance(s, p, None, spectrum.gaussian) for s in self.samples[spectrum.name]
+        ]
         return sum(mean for mean, _ in parts), sum(variance for _, variance in parts)
 
     def terms(self, p, data, measured):
@@ -198,11 +286,38 @@ class Model:
         return np.concatenate(costs), np.concatenate(sides)
 
     @np.errstate(all="ignore")  # a minimiser may try wild values
-    def minimise(self, data, measured, restarts, mu=None, start=None):
+    def minimise(self, data, measured, restarts, mu=None, start=None, held=()):
         """The least -ln L, the parameters there, and Minuit itself. A given `mu` is held."""
+        held = {*self.fixed, *held, *([] if mu is None else [self.poi])}
         start = self.start | (start or {}) | ({} if mu is None else {self.poi: mu})
-        held = self.fixed if mu is None else self.fixed | {self.poi}
+        fits = [self.descend(data, measured, restarts, start, held)]
+        others = []
+        if restarts and mu is not None:  # the background as the sidebands gave it
+            others.append(
+                start
+                | {k: 1.0 * ("norm" in k) for k in start if "background" in k or "shape " in k}
+            )
+        mass_floats = any(of == "mass" and name not in held for name, of in self.floating.items())
+        for name, widths in self.shifts.items():
+            if widths > 0.3 and mu != 0 and not mass_floats:
+                others += self.other_places(data, measured, fits[0][1], name, widths, mu, restarts)
+        fits += [self.descend(data, measured, restarts, other, held) for other in others]
+        return min(fits, key=lambda fit: fit[0])
+
+    def other_places(self, data, measured, p, name, widths, mu, restarts):
+        """The lowest dips of -ln L along a mass systematic, with the other parameters as in p."""
+        grid, strength, dips = np.arange(-6, 6, 0.5 / widths), abs(p[self.poi]), []
+        for trial in [mu] if mu is not None else [strength, -strength, 1.0]:
+            points = [p | {name: x, self.poi: trial} for x in grid]
+            costs = np.array([self.terms(point, data, measured)[0].sum() for point in points])
+            for k in np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] < costs[2:])) + 1:
+                if abs(grid[k] - p[name]) * widths > 1:
+                    dips.append((costs[k], points[k]))
+        return [point for _, point in sorted(dips, key=lambda dip: dip[0])[: 1 + 2 * restarts]]
+
+    def descend(self, data, measured, restarts, start, held):
         names = [name for name in start if name not in held]
+        highest = [self.highest.get(name, np.inf) for name in names]
         lowest = [(self.lowest | {self.poi: -np.inf}).get(name, -np.inf) for name in names]
 
         def terms(values):
@@ -218,14 +333,14 @@ class Model:
         if not names:
             return cost([]), start, None
         # Least squares on the terms' roots comes near the minimum in few steps, and Minuit ends.
-        first = np.maximum([start[name] for name in names], np.add(lowest, 1e-6))
+        first = np.clip([start[name] for name in names], np.add(lowest, 1e-9), highest)
         near = optimize.least_squares(
-            residuals, first, bounds=(lowest, np.inf), x_scale="jac", ftol=1e-6, max_nfev=60
+            residuals, first, bounds=(lowest, highest), x_scale="jac", ftol=1e-6, max_nfev=60
         )
         minuit = Minuit(cost, near.x, name=names)
         minuit.errordef, minuit.tol, minuit.strategy = Minuit.LIKELIHOOD, 0.02, 0
         minuit.errors = np.clip(1 / np.linalg.norm(near.jac, axis=0), 1e-9, 1)
-        minuit.limits = [(low, np.inf) for low in lowest]
+        minuit.limits = list(zip(lowest, highest, strict=True))
         minuit.migrad(ncall=100 * len(names), iterate=1)
         for _ in range(restarts):  # Minuit stops early at a kink, as where a rate reaches zero
             minuit.simplex().migrad(iterate=2)
@@ -267,7 +382,12 @@ class Reference:
         for model, (free, start, _) in sorted(self.fits.items(), key=lambda item: item[1][0]):
             # A function cannot do better than its free fit, nor on Asimov data than its penalty.
             if (model.penalty if asimov else free) < best[0] or not self.has_envelope:
-                fit = (*model.minimise(data, measured, self.restarts, mu, start)[:2], model)
+                # With no signal in the data, its peak stays where the best fit has it.
+                held = model.floating if asimov or mu == 0 else ()
+                start = start | {name: self.best[1][name] for name in held}
+                if asimov and model is self.held(0.0)[2]:
+                    start = self.held(0.0)[1] | {name: start[name] for name in held}
+                fit = (*model.minimise(data, measured, self.restarts, mu, start, held)[:2], model)
                 best = min(best, fit, key=lambda fit: fit[0])
         return best
 
@@ -282,6 +402,13 @@ class Reference:
         _, p, model = self.best
         return p[self.poi], self.fits[model][2].hesse().errors[self.poi]
 
+    def peak(self):
+        """The signal's floating parameters, of which the first channel's come first."""
+        _, p, model = self.best
+        names = [name for name in model.floating if name not in model.fixed]
+        errors = self.fits[model][2].errors
+        return {model.floating[name]: (p[name], errors[name]) for name in names[::-1]}
+
     def expected_error(self):
         """The error on mu from the Fisher information, with a deficit taken at mu = 0."""
         _, p, model = self.best
@@ -291,8 +418,8 @@ class Reference:
         information = np.diag(np.power(errors, -2.0))
         for spectrum in model.spectra:
             mean, y = model.moments(spectrum, p)[0], self.data[spectrum.name]
-            moved = [model.moments(spectrum, p | {name: p[name] + 1e-6})[0] for name in names]
-            slopes, (s, c) = (np.array(moved) - mean) / 1e-6, spectrum.scale_and_shift(y)
+            nearby = [model.moments(spectrum, p | {name: p[name] + 1e-6})[0] for name in names]
+            slopes, (s, c) = (np.array(nearby) - mean) / 1e-6, spectrum.scale_and_shift(y)
             # An empty bin's information is no more than the wall's.
             rate = ((mean + c) / s).clip(1e-12) + 1e-4 * (y + c < 1e-4 * s)
             information += slopes / (s * s * rate) @ slopes.T

@@ -50,7 +50,20 @@ def test_the_comparison_sees_an_error_of_three_percent():
 
 def test_a_fit_that_empties_a_bin_leaves_no_negative_count_in_its_asimov_data():
     """Such a count made the Asimov fits fail, and the expected limit came out at 0.01 events."""
-    workspace = with_two_functions(Analysis.drawn(48, features_of(48)).built())
+    workspace = with_two_functions(
+        Analysis.drawn(
+            48,
+            {
+                "histograms",
+                "few_events",
+                "envelope",
+                "classes",
+                "mass_resolution",
+                "event_weight",
+                "sample",
+            },
+        ).built()
+    )
     limit = pw.limit(workspace, calculator="asymptotic")
     assert Reference(workspace).expected_cls(limit.expected_limit[2], 0) == pytest.approx(
         0.05, 0.05

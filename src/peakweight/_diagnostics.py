@@ -26,6 +26,7 @@ class Switches:
     weight_capping: bool = True
     weight_removal: bool = True
     input_removal: bool = True
+    constraint_release: bool = True
 
     @classmethod
     def of(cls, given: Mapping[str, bool] | None) -> Switches:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._anchoring.anchor import anchored
 from .._base import Array, InputError, naming, warn
-from .._channel.background import BackgroundModel
+from .._channel.background import BackgroundModel, function_of
 from .._channel.method import UNWEIGHTED, Method, main_of
 from .._channel.modeller import Modeller
 from .._channel.scored import Scored
@@ -29,9 +29,11 @@ from .._inputs.parts import free_shapes
 from .._model.assemble import assemble, observing
 from .._model.spec import GAUSSIAN, Region, Spec
 from .._spectra.background import Background
+from .._spectra.families import require_allowed
 from .._spectra.lineshapes import require_distinct
 from .._spectra.mixture import is_seen
 from .._spectra.moments import Spectrum
+from .._spectra.peaks import peak_of
 from .._weights.transform import Transform
 from .._weights.weight import Weight
 
@@ -227,7 +229,7 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
     config, point = inputs.config, signal_in_window(inputs)
 
     def scored(learned: Learned) -> tuple[Modeller, Signal]:
-        signal = Signal.of(point, learned.ratio).with_mass_variations(config)
+        signal = Signal.of(point, learned.ratio)
         return modeller_in(inputs, learned, signal), signal
 
     with naming(inputs.name):
@@ -235,6 +237,7 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
         events, gap = point.nominal.within(*config.mass.range), config.mass.window
         shape = np.histogram(events.mass, inputs.edges, weights=events.g)[0]
         require_distinct({"the signal": shape} | free_shapes(inputs.parts, inputs.edges))
+        require_allowed(function_of(config.background), peak_of(inputs.edges, shape)[0])
         _warn_of_guesses(inputs)
         learned = learn(
             Task(inputs, inputs.reference, events, gap or config.mass.range, point.peak), estimator

@@ -4,23 +4,40 @@ from __future__ import annotations
 
 import dataclasses
 
-from .._model.spec import Region, Sample, Spec
+from .._base import Array
+from .._model.kernel import Kernel
+from .._model.modifiers import SMOOTH_BOUNDS
+from .._model.spec import (
+    Modifier,
+    NormFactor,
+    PeakParameter,
+    PeakShift,
+    Region,
+    Sample,
+    Shape,
+    Spec,
+)
 
-# pyhf's default upper bound on a normfactor.
-_DEFAULT_BOUND = 10.0
+# pyhf's default upper bounds on a normfactor and on a constrained parameter.
+_OF_A_FACTOR, _OF_A_PULL = 10.0, 5.0
 
 
 def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def starting_at(spec: Spec, name: str, value: float) -> Spec:
-    """Start this factor at `value`, with room above it unless the user has bounded it."""
-    setting = spec.measurement.setting(name)
-    roomy = [[0.0, _rounded(10 * value)]] if value > _DEFAULT_BOUND / 2 else None
-    return spec.with_setting(
-        dataclasses.replace(setting, inits=[value], bounds=setting.bounds or roomy)
-    )
+def starting_at(spec: Spec, kernel: Kernel, pars: Array) -> Spec:
+    """Start the weighted regions' backgrounds, and the peaks' places, at this fit."""
+    fitted, names = dict(zip(kernel.names, pars.tolist(), strict=True)), dict[str, None]()
+    for sample in (s for region in spec.regions if region.weighting for s in region.samples):
+        kinds: tuple[type, ...] = (PeakParameter, PeakShift)
+        if not sample.has(spec.measurement.poi):
+            kinds += (NormFactor, Shape)
+        names |= {m.name: None for m in sample.modifiers if isinstance(m, kinds)}
+    for name in names:
+        setting = spec.measurement.setting(name)
+        spec = spec.with_setting(dataclasses.replace(setting, inits=[fitted[name]]))
+    return spec
 
 
 def with_room_for_mu(spec: Spec, mu: float, error: float) -> Spec:
@@ -31,9 +48,28 @@ def with_room_for_mu(spec: Spec, mu: float, error: float) -> Spec:
     return spec.with_setting(dataclasses.replace(setting, bounds=[bounds]))
 
 
-def with_room_for_all_data(spec: Spec, region: Region, function: Sample, norm: str) -> Spec:
-    """Let a function grow to all of its region's data, as it must in the fit with no signal."""
-    setting, needed = spec.measurement.setting(norm), 2 * region.y.sum() / function.mean.sum()
-    if needed <= _DEFAULT_BOUND or setting.bounds is not None:
-        return spec
-    return spec.with_setting(dataclasses.replace(setting, bounds=[[0.0, _rounded(5 * needed)]]))
+def _range_for(
+    spec: Spec, region: Region, sample: Sample, modifier: Modifier
+) -> tuple[float, float] | None:
+    """None where pyhf's default holds the start, and a function can grow to all of the data."""
+    start = abs((spec.measurement.setting(modifier.name).inits or [0.0])[0])
+    if isinstance(modifier, NormFactor) and modifier.name != spec.measurement.poi:
+        needed = max(start, region.y.sum() / sample.mean.sum() if sample.function else 0.0)
+        return (0.0, _rounded(10 * needed)) if 2 * needed > _OF_A_FACTOR else None
+    default = SMOOTH_BOUNDS[1] if isinstance(modifier, Shape) else _OF_A_PULL
+    if isinstance(modifier, Shape | PeakShift) and start > 0.8 * default:
+        return -_rounded(4 * start), _rounded(4 * start)
+    return None
+
+
+def with_ranges(spec: Spec) -> Spec:
+    """Give a `range` to each parameter for which pyhf's default bounds are too narrow."""
+    regions = []
+    for region in spec.regions:
+        samples = list(region.samples)
+        for k, sample in enumerate(samples if region.weighting else ()):
+            ranges = ((m, _range_for(spec, region, sample, m)) for m in sample.modifiers)
+            modifiers = (m if r == m.range else dataclasses.replace(m, range=r) for m, r in ranges)
+            samples[k] = dataclasses.replace(sample, modifiers=tuple(modifiers))
+        regions.append(region.with_samples(samples))
+    return spec.with_regions(regions)

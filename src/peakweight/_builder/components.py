@@ -18,7 +18,7 @@ from .._spectra.moments import Moments, Templates
 from .._spectra.noise import without_gaps
 from .._spectra.shapes import ERFC
 from .inputs import ChannelInput, ComponentInput
-from .peaks import with_lineshape
+from .peaks import with_formula
 from .signal import total_events
 
 # A template's noise gets a parameter for each bin once it is this share of a bin's variance.
@@ -129,10 +129,25 @@ def component_samples(
             share = float(events[r] / len(channel.regions)) if component.known else None
             sample = Sample(component.name, *fits[r], tuple(modifiers), 1.0, share)
             if component.peak:
-                stretch, suffix = component.stretches[r], f"_{component.name}"
-                sample = with_lineshape(sample, channel, component.peak, stretch, suffix)
+                stretch = component.stretches[r]
+                sample = with_formula(sample, channel, component.peak, stretch, is_signal=False)
             samples[r].append(sample)
     return samples
+
+
+def released_constraint(component: ComponentInput, switches: Switches) -> Diagnostics:
+    """Report a constraint on the events of a peak whose share of the weights is not known."""
+    if component.known or component.error is None:
+        return NOTHING
+    reason = (
+        f"component '{component.name}' has no sample, so its mean weight and its share of each "
+        "category are not known, and only the unweighted fit can keep its constraint"
+    )
+    if not switches.constraint_release:
+        raise InputError(f"{reason}. Give it `files`, or allow adjustments.constraint_release")
+    return adjusted(
+        "constraint_release", f"{reason}. Its yield is free in the others. Give it `files`"
+    )
 
 
 def filled_gaps(

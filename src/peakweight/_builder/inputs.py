@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from .._base import Array
 from .._diagnostics import ALL_ON, NOTHING, Diagnostics, Switches
 from .._model.roles import Role
-from .._model.spec import KAPPA, SHIFTED_POISSON, Modifier
+from .._model.spec import KAPPA, SHIFTED_POISSON, Modifier, PeakShift
 from .._spectra.lineshapes import Peak
 from .._spectra.moments import Moments, Spectrum, Templates
 from .._spectra.weight_distribution import EventWeights
@@ -27,13 +27,13 @@ class Uncertainty:
 class Variation:
     """The signal's moments with a systematic up and, if given, down. Without, up is mirrored.
 
-    `peaks` are the formulae on those sides, where the signal is one and the systematic moves it.
-    With `changes_events`, the moments' own sums of event weights count too.
+    `fine` has the same in the signal's fine bins, if its events are at hand. With
+    `changes_events`, the moments' own sums of event weights count too.
     """
 
     name: str
     sides: Sequence[Sequence[Moments]]
-    peaks: Sequence[Peak] = ()
+    fine: Sequence[Sequence[Moments]] = ()
     changes_events: bool = False
 
 
@@ -44,7 +44,7 @@ class SimulationNoise:
     name: str
 
 
-Systematic = Uncertainty | Variation | SimulationNoise
+Systematic = Uncertainty | Variation | SimulationNoise | PeakShift
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,8 @@ class SignalInput:
     """`events` are expected at mu = 1. A `peak`, or a fitted `shape`, replaces the mass template.
 
     `kappa_uncertainty` adds in quadrature to the simulation's own error on kappa_S, in the
-    parameter `kappa_name`. `modifiers` are the user's own.
+    parameter `kappa_name`. `modifiers` are the user's own. `fine` has the `moments` in the bins of
+    `tabulated.fine_edges`, if the events are at hand.
     """
 
     events: float
@@ -63,6 +64,7 @@ class SignalInput:
     kappa_uncertainty: float = 0.0
     systematics: Sequence[Systematic] = ()
     modifiers: Sequence[Modifier] = ()
+    fine: Sequence[Moments] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +118,7 @@ class ChannelInput:
     switches: Switches = ALL_ON
     diagnostics: Diagnostics = NOTHING
     prefix: str = ""
+    window: tuple[float, float] | None = None
 
     def own_name(self, stem: str) -> str:
         return f"{stem}_{self.name}" if self.name else stem

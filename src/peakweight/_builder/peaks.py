@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 
-from .._model.floating import at_peak
 from .._model.roles import Role
-from .._model.spec import Lineshape, Sample, Shape
+from .._model.spec import Lineshape, PeakParameter, Sample
 from .._spectra.lineshapes import Peak
 from .inputs import ChannelInput
 
 
-def with_lineshape(
-    sample: Sample, channel: ChannelInput, peak: Peak, stretch: float, suffix: str = ""
+def _parameter(channel: ChannelInput, of: str, suffix: str) -> PeakParameter:
+    """Channels share the mass, and each has its own width and tails."""
+    if of == "mass":
+        return PeakParameter(f"peak_mass{suffix}", of, role=Role.PEAK_MASS)
+    role = Role.PEAK_WIDTH if of == "width" else Role.PEAK_SHAPE
+    if of == "gamma":  # a natural width belongs to the particle, as its mass does
+        return PeakParameter(f"peak_gamma{suffix}", of, role=role)
+    name = channel.own_name(f"peak_{of}{suffix}")
+    return PeakParameter(name, of, role=role, named_for=channel.name)
+
+
+def with_formula(
+    sample: Sample, channel: ChannelInput, peak: Peak, stretch: float, *, is_signal: bool
 ) -> Sample:
-    """Channels share the mass, and each has its own width. `suffix` tells components apart."""
-    shapes, flat = [], 0 * sample.mean
-    if "mass" in peak.floating:
-        shapes.append(Shape(f"peak_mass{suffix}", "linear", flat, role=Role.PEAK_MASS))
-    if "width" in peak.floating:
-        name, named_for = channel.own_name(f"peak_width{suffix}"), channel.name or None
-        shapes.append(Shape(name, "linear", flat, role=Role.PEAK_WIDTH, named_for=named_for))
-    lineshape = Lineshape(peak, stretch, (peak.mass, peak.width), channel.switches.peak_holding)
-    sample = dataclasses.replace(
-        sample, modifiers=(*sample.modifiers, *shapes), lineshape=lineshape
-    )
-    return at_peak(sample, channel.edges, peak) if shapes else sample
+    suffix, window = ("", channel.window) if is_signal else (f"_{sample.name}", None)
+    floating = (of for of in peak.parameters if of in peak.floating)
+    modifiers = (*sample.modifiers, *(_parameter(channel, of, suffix) for of in floating))
+    lineshape = Lineshape(peak, stretch, window, channel.switches.peak_holding)
+    return dataclasses.replace(sample, modifiers=modifiers, lineshape=lineshape)

@@ -11,13 +11,13 @@ from .._base import Array
 from .._diagnostics import joined
 from .._model import assemble
 from .._model.roles import Role
-from .._model.spec import SHIFTED_POISSON, HistoSys, Region, Sample, Weighting
+from .._model.spec import SHIFTED_POISSON, HistoSys, Lineshape, Region, Sample, Weighting
 from .._spectra.background import Background
 from .._spectra.families import NONE
 from .._spectra.weight_distribution import EventWeights
-from .components import component_samples, filled_gaps
+from .components import component_samples, filled_gaps, released_constraint
 from .inputs import ChannelInput, ComponentInput, SignalInput
-from .peaks import with_lineshape
+from .peaks import with_formula
 from .signal import SignalTemplates
 
 
@@ -73,14 +73,16 @@ def build_regions(
         first = assemble.signal_sample(
             template, signal.events, counts[k] / counts.sum(), modifiers[k]
         )
-        if signal.peak and signal.peak.floating and not bare:
-            first = with_lineshape(first, channel, signal.peak, templates.widths[k])
+        scale = template.scale(whole.variance.sum() / whole.mean.sum())
+        if signal.peak and (first.moves or (signal.peak.floating and not bare)):
+            first = with_formula(first, channel, signal.peak, templates.widths[k], is_signal=True)
+        elif first.moves:
+            first = dataclasses.replace(first, lineshape=Lineshape(templates.table(k, scale)))
         samples = [first, *others[k]]
         if fitted.curve.family != NONE or not fitted.others:
             samples.insert(
                 1, _function_sample(channel, name, fitted, spurious * means[k], bare=bare)
             )
-        scale = template.scale(whole.variance.sum() / whole.mean.sum())
         weighting = Weighting(
             likelihood, scale, channel.edges, channel.label, synthetic=channel.synthetic
         )
@@ -93,10 +95,11 @@ def build_regions(
             templates.diagnostics,
             *(background.diagnostics for background in backgrounds),
             *(filled_gaps(component, means, backgrounds) for component in components),
+            *(released_constraint(component, channel.switches) for component in components),
         ]
     ).in_channel(channel.prefix)
     weights = channel.weights or [None] * len(regions)
     return [
-        _with_weights(region, own_weights).reporting(diagnostics)
-        for region, own_weights in zip(regions, weights, strict=True)
+        _with_weights(region, its_weights).reporting(diagnostics)
+        for region, its_weights in zip(regions, weights, strict=True)
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,13 +11,15 @@ from .._base import Array, InputError
 from .._diagnostics import Diagnostics, adjusted, joined
 from .._model.assemble import lognormal
 from .._model.roles import Role
-from .._model.spec import HistoSys, Modifier, NormSys
+from .._model.spec import HistoSys, Modifier, NormSys, PeakShift
 from .._spectra.background import Background
-from .._spectra.lineshapes import Peak, analytic, shares, stretches
+from .._spectra.lineshapes import analytic, shares, stretches
 from .._spectra.moments import Moments, Templates, kappa_shifts
 from .._spectra.noise import Smoother, is_noisy, noise_direction, noise_variations
 from .._spectra.peaks import shape_misfit, smoothed
+from .._spectra.tabulated import Tabulated
 from .inputs import ChannelInput, SignalInput, SimulationNoise, Uncertainty, Variation
+from .shifts import Shifts
 
 _SMOOTHED = (
     "The signal simulation is small, so its template is smoothed, and the noise that remains is a "
@@ -46,7 +49,7 @@ class SignalTemplates:
             sums = np.array([background.mean.sum() for background in self._backgrounds])
             self._smoother = Smoother.of(raw, signal.moments, sums)
         self._raw = raw
-        self.nominal = self._shaped(raw, signal.moments, signal.peak)
+        self.nominal = self._shaped(raw, signal.moments)
 
     def _variances(self, templates: Sequence[Templates]) -> list[Array]:
         """V_j at mu = 1."""
@@ -56,12 +59,19 @@ class SignalTemplates:
     def _smooth(self, raw: list[Templates], moments: Sequence[Moments]) -> list[Templates]:
         return self._smoother(raw, moments) if self._smoother else raw
 
-    def _shaped(
-        self, raw: list[Templates], moments: Sequence[Moments], peak: Peak | None
-    ) -> list[Templates]:
+    @functools.cached_property
+    def _shifts(self) -> Shifts:
+        return Shifts(self._signal.moments, self._signal.fine, self._signal.peak)
+
+    def table(self, region: int, scale: Array) -> Tabulated:
+        """A region's nominal templates, in the form that can be moved."""
+        fine = self._signal.fine[region] if self._signal.fine else None
+        return self._shifts.table(self.nominal[region], fine, scale)
+
+    def _shaped(self, raw: list[Templates], moments: Sequence[Moments]) -> list[Templates]:
         """Give templates the mass shape that is asked for."""
         edges = self._channel.edges
-        if peak:
+        if peak := self._signal.peak:
             pairs = zip(raw, self.widths, strict=True)
             return [analytic(template, shares(peak, edges, width)) for template, width in pairs]
         return [smoothed(t, edges, self._signal.shape) for t in self._smooth(raw, moments)]
@@ -110,17 +120,32 @@ class SignalTemplates:
         return by_region
 
     def _of_variation(self, variation: Variation) -> list[list[Modifier]]:
+        """The move of the peak, and the change of kappa_S and of the templates beside it."""
         signal, sides = self._signal, []
+        moves = self._shifts.moves(variation.fine or variation.sides)
         for k, moments in enumerate(variation.sides):
             total = total_events(signal.moments if variation.changes_events else moments)
             raw = [Templates.of(region, total) for region in moments]
-            peak = variation.peaks[k] if variation.peaks else signal.peak
-            sides.append(self._shaped(raw, moments, peak))
+            templates = self._shaped(raw, moments)
+            if moves and not signal.peak:
+                fine = variation.fine[k] if variation.fine else [None] * len(moments)
+                pairs = zip(templates, fine, strict=True)
+                templates = [self._shifts.moved_back(*pair, moves[k]) for pair in pairs]
+            sides.append(templates)
         of_events = []
         if variation.changes_events:
             up, *down = (total_events(m) / total_events(signal.moments) for m in variation.sides)
             of_events = [(up, down[0] if down else 1 / up)] * len(self.nominal)
-        return self._varied(variation.name, sides, Role.VARIATION, of_events)
+        vertical = self._varied(variation.name, sides, Role.VARIATION, of_events)
+        if not moves:
+            return vertical
+        shift, stretch = zip(moves[0], moves[1] if moves[1:] else moves[0].mirrored, strict=True)
+        horizontal = self._in_each(PeakShift(variation.name, shift, stretch, role=Role.VARIATION))
+        return [one + other for one, other in zip(vertical, horizontal, strict=True)]
+
+    def _in_each(self, shift: PeakShift) -> list[list[Modifier]]:
+        """A region that holds no signal has no peak to move."""
+        return [[shift] if min(t.t1.sum(), t.t2.sum()) > 0 else [] for t in self.nominal]
 
     def _of_kappa(self) -> list[list[Modifier]]:
         """kappa_S (Eq. 10). With several regions it moves along their signal to background."""
@@ -156,4 +181,6 @@ class SignalTemplates:
                 groups.append([lognormal(entry.name, entry.size, entry.role)] * regions)
             elif isinstance(entry, Variation):
                 groups.append(self._of_variation(entry))
+            elif isinstance(entry, PeakShift):
+                groups.append(self._in_each(entry))
         return [[m for group in groups for m in group[k]] for k in range(regions)]

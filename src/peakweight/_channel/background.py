@@ -27,6 +27,10 @@ from .strata import DEFAULT_STRATA, Strata
 _COMPARED = ("exppoly", "bernstein", "powerlaw")
 
 
+def function_of(settings: schema.Background) -> Smooth:
+    return Smooth(**{f.name: getattr(settings, f.name) for f in dataclasses.fields(Smooth)})
+
+
 def sideband_p_value(backgrounds: Sequence[Background]) -> float:
     """The goodness of fit of the worst region, times the number of regions (Bonferroni)."""
     return min(min(b.curve.p_value for b in backgrounds) * len(backgrounds), 1.0)
@@ -54,15 +58,7 @@ class BackgroundModel:
         self.settings, self.edges, self.use, self.sidebands = settings, edges, use, sidebands
         self.components, self.switches = components, switches
         self.clean = use & ~np.any([c.part.stands_in(edges) for c in components], axis=0)
-        self.stated = Smooth(
-            settings.family,
-            settings.order,
-            settings.shape,
-            settings.turn_on,
-            settings.sqrt_s,
-            settings.threshold,
-            settings.endpoint,
-        )
+        self.stated = function_of(settings)
         if reason := unsuited(self.stated, edges):
             raise InputError(f"background: {reason}")
         self._spectra: dict[Method, list[Spectrum]] = {}

@@ -20,24 +20,22 @@ from .._builder.regions import build_regions
 from .._config import schema
 from .._diagnostics import NOTHING, Diagnostics, adjusted
 from .._model.roles import Role
-from .._model.spec import KAPPA, SHIFTED_POISSON, Region
+from .._model.spec import KAPPA, SHIFTED_POISSON, PeakShift, Region
 from .._spectra.background import Background
-from .._spectra.lineshapes import Peak, moved
 from .._spectra.moments import Moments
+from .._spectra.tabulated import fine_edges
 from .._spectra.weight_distribution import EventWeights
 from .background import BackgroundModel
 from .method import UNWEIGHTED, Method
 from .signal import Signal
 
 
-def _moved_peaks(peak: Peak | None, entry: schema.Systematic) -> list[Peak]:
-    """A formula with a mass systematic up and down. Other systematics leave it where it is."""
-    sizes = (entry.size or 0.0, -(entry.size or 0.0))
-    if peak and entry.type == "mass_scale":
-        return [moved(peak, size * peak.mass, np.log1p(size)) for size in sizes]
-    if peak and entry.type == "mass_resolution":
-        return [moved(peak, 0.0, np.log(max(1 + size, 1e-3))) for size in sizes]
-    return []
+def _peak_shift(entry: schema.Systematic) -> PeakShift:
+    """A mass scale multiplies each mass by 1 +- size, and a resolution its distance to the peak."""
+    size = entry.size or 0.0
+    shift = (size, -size) if entry.type == "mass_scale" else (0.0, 0.0)
+    stretch = 1 + size, max(1 - size, 1e-3)
+    return PeakShift(entry.name, shift, stretch, entry.type == "mass_scale", role=Role.VARIATION)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +65,7 @@ class Modeller:
         self, nominal: SignalInput, method: Method, signal: Signal
     ) -> SignalInput:
         systematics: list[Systematic] = []
-        within_kappa = []
+        within_kappa, fine = [], fine_edges(self.edges, *signal.place())
         for entry in self.config.systematics:
             size = entry.size or 0.0
             if entry.type == "kappa":
@@ -83,12 +81,16 @@ class Modeller:
             elif entry.type == "mc_stat":
                 systematics.append(SimulationNoise(entry.name))
             elif sides := signal.varied(entry, method, self.edges):
-                systematics.append(Variation(entry.name, sides, _moved_peaks(signal.peak, entry)))
+                systematics.append(Variation(entry.name, sides, signal.varied(entry, method, fine)))
+            elif size:
+                systematics.append(_peak_shift(entry))
+        may_move = any(isinstance(entry, Variation | PeakShift) for entry in systematics)
         return dataclasses.replace(
             nominal,
             kappa_name=f"{KAPPA}_{self.name}" if self.name else KAPPA,
             kappa_uncertainty=float(np.linalg.norm(within_kappa)),
             systematics=systematics,
+            fine=signal.moments(method, fine) if may_move else (),
         )
 
     def _event_weights(self, method: Method, signal: Signal) -> list[EventWeights | None]:
@@ -136,6 +138,7 @@ class Modeller:
             likelihood=config.likelihood if method.transform else SHIFTED_POISSON,
             synthetic=config.synthetic,
             switches=model.switches,
+            window=signal.window or config.mass.window,
         )
         moments = moments or signal.moments(method, self.edges)
         signal_input = SignalInput(signal.events, moments, signal.peak, config.signal_shape)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 
 from .._base import Array
 from .._config import schema
@@ -21,6 +20,8 @@ class Signal:
     nominal: Scored
     variations: dict[str, tuple[Scored, Scored | None]] = dataclasses.field(default_factory=dict)
     peak: Peak | None = None
+    # Where a floating mass is looked for, if not in the config's window.
+    window: tuple[float, float] | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, point: SignalPoint, ratio: Ratio) -> Signal:
@@ -37,16 +38,6 @@ class Signal:
         """The moments with a systematic up and, if given, down. Empty if it varies no events."""
         return [method.moments(edges, side) for side in self.variations.get(entry.name, ()) if side]
 
-    def with_mass_variations(self, config: schema.Config) -> Signal:
-        """Add the mass scale (m times 1 +- size) and resolution (its spread about the median)."""
-        nominal, variations = self.nominal, dict(self.variations)
-        median = functools.cache(lambda: nominal.within(config.mass.edges).peak()[0])
-        for entry in config.systematics:
-            if entry.size and entry.type in ("mass_scale", "mass_resolution"):
-                lever = nominal.mass - (median() if entry.type == "mass_resolution" else 0.0)
-                up, down = (
-                    dataclasses.replace(nominal, mass=nominal.mass + sign * entry.size * lever)
-                    for sign in (1, -1)
-                )
-                variations[entry.name] = up, down
-        return dataclasses.replace(self, variations=variations)
+    def place(self) -> tuple[float, float]:
+        """Roughly the peak's median and width."""
+        return self.nominal.thinned(5000).peak()

@@ -5,9 +5,10 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
 from scipy import stats
 
-from .._fitting.newton import fit_one
+from .._fitting.starts import fit_one
 from .._model.kernel import Kernel
 from .._model.spec import NormFactor, Region, Setting, Spec
 from .verdict import Check, verdict
@@ -28,10 +29,10 @@ def channel_compatibility(spec: Spec, channel_of: Mapping[str, str], threshold: 
     `channel_of` maps each region's name to its channel.
     """
     poi = NormFactor(spec.measurement.poi)
-    own = {channel: NormFactor(f"{poi.name} of {channel}") for channel in channel_of.values()}
+    strengths = {channel: NormFactor(f"{poi.name} of {channel}") for channel in channel_of.values()}
 
     def freed(region: Region) -> Region:
-        mu = own[channel_of[region.name]]
+        mu = strengths[channel_of[region.name]]
         samples = (
             dataclasses.replace(
                 s, modifiers=tuple(mu if m.name == poi.name else m for m in s.modifiers)
@@ -43,20 +44,24 @@ def channel_compatibility(spec: Spec, channel_of: Mapping[str, str], threshold: 
     together = Kernel(spec)
     shared = fit_one(together, spec.observed)
     fitted = dict(zip(together.names, shared.pars[:, 0].tolist(), strict=True))
-    fitted |= {mu.name: fitted[poi.name] for mu in own.values()}
-    # Started at the shared fit, so that the freer one cannot end above it.
-    free = {mu.name: [[-1e300, 1e300]] for mu in own.values()}
-    settings = tuple(Setting(name, [value], free.get(name)) for name, value in fitted.items())
-    measurement = dataclasses.replace(spec.measurement, poi=next(iter(free)), settings=settings)
+    fitted |= {mu.name: fitted[poi.name] for mu in strengths.values()}
+    unbounded = (Setting(mu.name, bounds=[[-1e300, 1e300]]) for mu in strengths.values())
+    settings = (*spec.measurement.settings, *unbounded)
+    measurement = dataclasses.replace(spec.measurement, poi=settings[-1].name, settings=settings)
     kernel = Kernel(Spec(tuple(map(freed, spec.regions)), (measurement,)))
-    apart = fit_one(kernel, spec.observed)
-    mus = {name: float(apart.pars[kernel.names.index(mu.name), 0]) for name, mu in own.items()}
-    found = Compatibility(mus, max(2 * float(shared.nll[0] - apart.nll[0]), 0.0), len(own) - 1)
-    p = float(stats.chi2.sf(found.chi_squared, found.degrees_of_freedom))
+    # Started at the shared fit, so that the freer one cannot end above it.
+    apart = fit_one(kernel, spec.observed, start=np.array([[fitted[n]] for n in kernel.names]))
+    mus = {
+        name: float(apart.pars[kernel.names.index(mu.name), 0]) for name, mu in strengths.items()
+    }
+    details = Compatibility(
+        mus, max(2 * float(shared.nll[0] - apart.nll[0]), 0.0), len(strengths) - 1
+    )
+    p = float(stats.chi2.sf(details.chi_squared, details.degrees_of_freedom))
     listing = ", ".join(f"{mu:.2f} in {name}" for name, mu in mus.items())
     finding = f"Fitted apart, mu is {listing}. One shared mu has p = {p:.2g}."
     remedy = "Check each channel's expected_yield, and the background of the one that stands out."
-    return verdict(p >= threshold, p, threshold, finding, remedy, found)
+    return verdict(p >= threshold, p, threshold, finding, remedy, details)
 
 
 def severity(check: Check) -> tuple[bool, bool, float]:

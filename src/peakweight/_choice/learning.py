@@ -95,9 +95,13 @@ def _background_model(
 def modeller_in(inputs: Inputs, learned: Learned, signal: Signal) -> Modeller:
     """The channel's model, with its sidebands and components scored by the learned ratio."""
     sidebands = Scored.of(inputs.sidebands, learned.ratio)
-    if not len(inputs.sidebands):  # a stand-in that adds nothing, so that means are defined
-        mass = inputs.edges[:-1][inputs.use][:1]
-        sidebands = Scored.of_one_class(mass, np.full(1, 1e-12), np.ones(1))
+    if not inputs.are_clean(sidebands.mass).any():
+        # A stand-in that adds nothing, so that means are defined.
+        sidebands = Scored.of_one_class(
+            np.append(sidebands.mass, inputs.edges[:-1][inputs.clean][0]),
+            np.append(sidebands.g, 1e-12),
+            np.append(sidebands.score, 1.0),
+        )
     model = _background_model(inputs, sidebands, signal, lambda e: Scored.of(e, learned.ratio))
     return Modeller(
         inputs.name,
@@ -196,7 +200,7 @@ def _as_configured(task: Task, estimator: Any) -> Learned:
 def _shortage(task: Task) -> str | None:
     """Why the events are too few for a weight, if they are."""
     settings, seed = task.inputs.config.weight, task.inputs.config.seed
-    count = len(task.sidebands if settings.method == "auto" else task.inputs.sidebands)
+    count = len(task.sidebands if settings.method == "auto" else task.inputs.reference)
     if count < _FEWEST_FOR_A_WEIGHT:
         return f"{count} sideband events are too few to tell the variance of a weighted background"
     if settings.method != "expression" and (

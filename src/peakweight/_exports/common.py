@@ -9,7 +9,7 @@ import numpy as np
 from .._base import FitError, InputError, warn
 from .._inference.infer import infer
 from .._inference.native_engine import NATIVE
-from .._model.floating import signal_floats
+from .._model.floating import floating_in_signal
 from .._model.spec import Lumi, NormFactor, NormSys, PerBin, Sample, Spec
 from .._workspaces.plain import plain_form, warn_of_envelope
 
@@ -94,9 +94,8 @@ class Exported:
         notes += ["BLIND: the data are Asimov data at mu = 1."] * spec.is_blind
         if (events := native.events_per_mu) is not None:
             notes.append(f"mu = 1 is {events:.6g} signal events.")
-        notes += ["The peak floats. For a local significance, fix its parameters."] * signal_floats(
-            native
-        )
+        if floating_in_signal(native):
+            notes.append("The peak floats. For a local significance, fix its parameters.")
         notes += ["Of the envelope's functions, only the best is here."] * native.has_envelope
         notes += (difference := _difference(native, spec) if native.is_native else [])
         if difference[1:]:

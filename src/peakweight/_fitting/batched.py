@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from .._base import Array, FitError
 from .._model.kernel import Kernel
 from .._model.spec import Spec
-from .newton import fit_one, minimise
+from .newton import Minima, newton_step
+from .starts import Fits, fit_one
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.
 _BLOCK = 100_000
@@ -105,59 +106,83 @@ def _response(kernel: Kernel, pars: Array, held: Array) -> tuple[Array, Array]:
     return inverse @ weighted, inverse * kernel.precision * ~held
 
 
+def errors_of(kernel: Kernel, y: Array, aux: Array, pars: Array, indices: Sequence[int]) -> Array:
+    """The Gauss-Newton errors of some parameters in many fits, as (parameter, dataset)."""
+    _, gradient, hessian = kernel.objective(pars, kernel.counts(y), aux, slopes=True)
+    low, high = kernel.bounds.T[..., None]
+    moving = ~kernel.fixed[:, None] & (pars != low) & (pars != high)
+    return np.sqrt([newton_step(hessian, gradient, moving, index)[1] for index in indices])
+
+
 class Fitter:
     """The free and the mu = 0 fit of many spectra that scatter about `typical`.
 
     Each fit starts at its linear estimate, which often leaves a single Newton step to take. mu is
     free from `lowest` up. With `reanchor`, a bin whose count is negative keeps its variance at the
-    typical fit, as it would in a workspace that was anchored to those data.
+    typical fit, as it would in a workspace that was anchored to those data. A `local` fit does not
+    look for the peak at the other places that its systematics can reach. The `watched` parameters
+    are reported beside mu.
     """
 
     def __init__(
-        self, kernel: Kernel, typical: Array, lowest: float = -np.inf, *, reanchor: bool = True
+        self,
+        kernel: Kernel,
+        typical: Array,
+        lowest: float = -np.inf,
+        *,
+        reanchor: bool = True,
+        local: bool = False,
+        watched: Sequence[str] = (),
     ) -> None:
-        self.kernel, self._lowest, self._linear = kernel, lowest, []
+        self.kernel, self._lowest, self._local, self._linear = kernel, lowest, local, []
+        self._watched = list(map(kernel.names.index, watched))
         for poi in (None, 0.0):
-            pars = minimise(kernel, kernel.counts(typical[:, None]), poi=poi, lowest=lowest).pars
+            pars = Fits(kernel, typical[:, None], poi=poi, lowest=lowest).lowest().pars
             if poi is None and reanchor:
                 self.kernel = kernel.expecting(pars[:, 0])
             held = kernel.fixed | (np.arange(len(pars)) == (-1 if poi is None else kernel.poi))
+            # A floating peak's parameter starts at the typical fit, where its tangent is no guide.
+            held |= (kernel.steepness(pars)[:, 0] > 0) & ~kernel.constrained
             by_bin, by_aux = _response(kernel, pars[:, 0], held)
             origin = pars - (by_bin @ typical + by_aux @ kernel.auxdata)[:, None]
             self._linear.append((poi, origin, by_bin, by_aux))
 
+    def _minima(self, y: Array, aux: Array, *, guess: bool) -> list[Minima]:
+        minima = []
+        for poi, origin, by_bin, by_aux in self._linear:
+            fits = Fits(self.kernel, y, aux, poi=poi, lowest=self._lowest, tolerance=_TOLERANCE)
+            fit = fits.local(origin + by_bin @ y + by_aux @ aux if guess else None)
+            if not guess:
+                fit = fits.also_from_data(fit, np.isfinite(y.sum(axis=0)))
+            minima.append(fit if self._local or poi is not None else fits.also_shifted(fit))
+        return minima
+
     def _fit(self, y: Array, aux: Array, *, guess: bool) -> Array:
-        kernel, counts = self.kernel, self.kernel.counts(y)
-        free, null = (
-            minimise(
-                kernel,
-                counts,
-                aux=aux,
-                start=origin + by_bin @ y + by_aux @ aux if guess else None,
-                poi=poi,
-                lowest=self._lowest,
-                tolerance=_TOLERANCE,
-            )
-            for poi, origin, by_bin, by_aux in self._linear
-        )
+        kernel, (free, null) = self.kernel, self._minima(y, aux, guess=guess)
         mu, gain = free.pars[kernel.poi], null.nll - free.nll
         good = free.converged & null.converged & (gain > -1e-2) & np.isfinite(free.poi_error)
         z = np.sign(mu) * np.sqrt(2 * np.maximum(gain, 0))
         # Near zero the root magnifies rounding, while mu over its error is exact to first order.
         if not kernel.gaussian:  # a fit that rests on `lowest` has no error
             z = np.where((np.abs(gain) < 1e-3) & (free.poi_error > 0), mu / free.poi_error, z)
-        return np.where(good, [mu, free.poi_error, z, free.nll], np.nan)
+        rows = [mu, free.poi_error, z, free.nll]
+        if self._watched:
+            rows += [
+                *free.pars[self._watched],
+                *errors_of(kernel, y, aux, free.pars, self._watched),
+            ]
+        return np.where(good, rows, np.nan)
 
     def __call__(self, y: Array, aux: Array) -> Estimates:
         """`y` is (bin, dataset) and `aux` is (parameter, dataset)."""
         return Estimates(*self.rows(y, aux)[:3])
 
     def rows(self, y: Array, aux: Array) -> Array:
-        """mu, its error, the signed Z and the free fit's -ln L."""
+        """mu, its error, the signed Z, the free fit's -ln L, the watched values, their errors."""
         # Freeing one large array makes glibc keep its heap, instead of faulting in new pages for
         # every temporary below.
         np.empty(4_000_000)
-        results = np.empty((4, y.shape[1]))
+        results = np.empty((4 + 2 * len(self._watched), y.shape[1]))
         block = max(min(max(_BLOCK // len(y), 128), _MOST_IN_MATRICES // len(aux) ** 2), 1)
         with np.errstate(invalid="ignore", divide="ignore"):
             for part in (slice(first, first + block) for first in range(0, y.shape[1], block)):

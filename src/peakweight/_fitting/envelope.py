@@ -7,77 +7,120 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from .._base import Array, FitError
-from .._model.kernel import Kernel
-from .._model.members import Member, members_of
+from .._diagnostics import NOTHING, cautioned
+from .._model.floating import fixed_at
+from .._model.members import (
+    Choice,
+    Member,
+    all_choices,
+    independent_parts,
+    member_of,
+    present_choice,
+)
 from .._model.spec import HistoSys, Spec
-from .batched import Estimates, Fitter
-from .newton import NOT_CONVERGED, Minima, minimise
+from .choosing import Chooser
+from .datasets import Dataset, MemberFitter
+from .newton import NOT_CONVERGED, SAME_MINIMUM, Minima
 
-_GRID = 41
+_GRID, _MOST_WIDENINGS = 31, 8
+# In errors of mu: the starts from which several channels' best functions are looked for.
+_STARTS = np.array([0.0, -4.0, -2.0, 2.0, 4.0])
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Dataset:
-    """The bins `y`, and by name any auxiliary measurement that replaces the workspace's."""
+class Members:
+    """A workspace's choices of functions. `present` fits the one that it is written with.
 
-    y: Array
-    measured: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    `diagnostics` names each function whose fit failed, although another was lower.
+    """
 
-    def aux(self, kernel: Kernel) -> Array:
-        pairs = zip(kernel.names, kernel.auxdata, strict=True)
-        return np.array([self.measured.get(name, value) for name, value in pairs])
+    def __init__(self, spec: Spec, kind: Callable[[Member], MemberFitter] = MemberFitter) -> None:
+        self.spec, self._kind, self._fitters = spec, kind, dict[Choice, MemberFitter]()
+        self.present, self.diagnostics = self.fitter(present_choice(spec)), NOTHING
+        parts = independent_parts(spec) if spec.has_envelope else []
+        self.choose_apart = sum(part.has_envelope for part in parts) > 1
 
-    @classmethod
-    def expected(cls, kernel: Kernel, pars: Array) -> Dataset:
-        """The Asimov data of these parameters.
+    def fitter(self, choice: Choice) -> MemberFitter:
+        if choice not in self._fitters:
+            self._fitters[choice] = self._kind(member_of(self.spec, choice))
+        return self._fitters[choice]
 
-        A fit may leave the rate of an empty bin just behind the wall at zero. It expects no count.
+    def fixed_at(self, values: Mapping[str, float]) -> Members:
+        return Members(fixed_at(self.spec, values), self._kind) if values else self
+
+    @functools.cached_property
+    def _chooser(self) -> Chooser:
+        return Chooser(self.present.kernel)
+
+    def candidates(
+        self, data: Dataset, mu: Array | None = None, lowest: float = -np.inf
+    ) -> dict[MemberFitter, Array | None]:
+        """The choices that may be the best at any `mu`, or with mu free, and a start if known.
+
+        Of one channel, that is every function.
         """
-        constrained = np.flatnonzero(kernel.constrained)
-        y = np.maximum(kernel.moments(pars)[0], -kernel.shift)
-        return cls(y, {kernel.names[k]: float(pars[k]) for k in constrained})
+        if not self.choose_apart:
+            return dict.fromkeys(map(self.fitter, all_choices(self.spec)))
+        kernel = self.present.kernel
+        first = MemberFitter.__call__(self.present, data, poi=mu, lowest=lowest)
+        start = first.pars
+        if mu is None:
+            start = np.repeat(start, len(_STARTS), axis=1)
+            start[kernel.poi] += _STARTS * np.nan_to_num(first.poi_error)
+        y, aux = (np.repeat(x[:, None], start.shape[1], axis=1) for x in (data.y, data.aux(kernel)))
+        with np.errstate(all="ignore"):
+            fit = self._chooser.minimise(y, aux, start, mu_is_free=mu is None, lowest=lowest)
+        starts: dict[MemberFitter, Array | None] = {}
+        for column in np.argsort(fit.cost):
+            choice, values = self._chooser.choice(fit, column)
+            starts.setdefault(self.fitter(choice), self.fitter(choice).start_at(values))
+        return starts
 
+    def fits(
+        self, data: Dataset, mu: float | None = None, lowest: float = -np.inf
+    ) -> dict[MemberFitter, Minima]:
+        """Each candidate's fit with mu held, or else free from `lowest` up."""
+        candidates = self.candidates(data, None if mu is None else np.array([mu]), lowest)
+        return {fitter: fitter.at(data, mu, lowest, start) for fitter, start in candidates.items()}
 
-class MemberFitter:
-    """Fits one dataset with one choice of background functions."""
+    def along(
+        self, data: Dataset, mu: Array, starts: Mapping[MemberFitter, Array]
+    ) -> dict[MemberFitter, Minima]:
+        """Each candidate's fits at these values of mu, from its place in `starts` if it has one."""
+        fits = {}
+        for fitter, start in (self.candidates(data, mu) | dict(starts)).items():
+            fit = fitter(data, start=start, poi=mu)
+            # A shape systematic can have a minimum on either side, so try the next mu's too.
+            if any(isinstance(m, HistoSys) for m in fitter.member.spec.modifiers):
+                fit = fit.or_lower(
+                    fitter(data, start=np.c_[fit.pars[:, 1:], fit.pars[:, -1]], poi=mu)
+                )
+            fits[fitter] = fit
+        return fits
 
-    def __init__(self, member: Member) -> None:
-        self.member, self.kernel = member, Kernel(member.spec)
-        self._done: dict[tuple[Dataset, float | None, float], Minima] = {}
+    def penalised(self, fits: Mapping[MemberFitter, Minima]) -> Array:
+        """The penalised -ln L as (fit, column). A column whose lowest fit failed is all NaN."""
+        costs = np.array([fit.nll + fitter.member.penalty for fitter, fit in fits.items()])
+        converged = np.array([fit.converged for fit in fits.values()])
+        known = np.where(converged, costs, np.inf).min(axis=0) < costs.min(axis=0) + SAME_MINIMUM
+        for fitter, failed in zip(fits, (~converged & known).any(axis=1), strict=True):
+            if failed:
+                self.diagnostics += cautioned(
+                    f"a fit of the envelope's {fitter.member.name} did not converge, and is left "
+                    "out since another function did better. Use wider bins, or a single family"
+                )
+        return np.where(converged & known, costs, np.nan)
 
-    def at(self, data: Dataset, mu: float | None = None, lowest: float = -np.inf) -> Minima:
-        """The fit with mu held, or else free from `lowest` up. Many results share one such fit."""
-        key, unbounded = (data, mu, lowest), self._done.get((data, mu, -np.inf))
-        if unbounded and unbounded.converged[0] and unbounded.pars[self.kernel.poi, 0] > lowest:
-            return unbounded
-        if key not in self._done:
-            self._done[key] = self(data, poi=None if mu is None else np.array([mu]), lowest=lowest)
-        return self._done[key]
-
-    def __call__(
-        self,
-        data: Dataset,
-        *,
-        poi: Array | None = None,
-        start: Array | None = None,
-        hold: Array | None = None,
-        lowest: float = -np.inf,
-    ) -> Minima:
-        """One fit for each value of `poi`, or one with mu free. The rest is as for `minimise`."""
-        kernel = self.kernel
-        counts = kernel.counts(np.repeat(data.y[:, None], 1 if poi is None else len(poi), axis=1))
-        aux = data.aux(kernel)[:, None]
-        return minimise(kernel, counts, aux=aux, start=start, poi=poi, hold=hold, lowest=lowest)
-
-
-def fitters_of(spec: Spec) -> list[MemberFitter]:
-    return list(map(MemberFitter, members_of(spec)))
+    def best_of(self, fits: Mapping[MemberFitter, Minima]) -> tuple[MemberFitter, Array, float]:
+        """Of single fits: the best function, its parameters, and its penalised -ln L."""
+        if np.isnan(costs := self.penalised(fits)[:, 0]).all():
+            raise FitError(NOT_CONVERGED)
+        fitter = list(fits)[np.nanargmin(costs)]
+        return fitter, fits[fitter].pars[:, 0], float(np.nanmin(costs))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,37 +135,26 @@ class Profiles:
         return np.asarray(np.fmin.reduce(list(self.functions.values())))
 
 
-def _penalised(fits: Mapping[MemberFitter, Minima]) -> dict[MemberFitter, float]:
-    """The penalised -ln L of each fit that converged."""
-    costs = {f: float(fit.nll[0]) + f.member.penalty for f, fit in fits.items() if fit.converged[0]}
-    if not costs:
-        raise FitError(NOT_CONVERGED)
-    return costs
-
-
 class Profiler:
-    """The profile likelihood of one dataset. A function whose free fit fails is left out.
+    """The profile likelihood of one dataset.
 
-    `fits` has each function's free fit, and `excess` its penalised -2 ln L over that of the `best`.
+    `fits` has each candidate's free fit, and `excess` its penalised -2 ln L over the `best` one's.
     """
 
-    def __init__(
-        self, fitters: Sequence[MemberFitter], data: Dataset, lowest: float = -np.inf
-    ) -> None:
-        self.data = data
-        fits = {fitter: fitter.at(data, lowest=lowest) for fitter in fitters}
-        costs = _penalised(fits)
-        self.fits = {fitter: fits[fitter] for fitter in costs}
-        self.best, self.least = min(costs.items(), key=lambda item: item[1])
-        self.excess = {fitter: 2 * (cost - self.least) for fitter, cost in costs.items()}
-        self.pars = self.fits[self.best].pars[:, 0]
+    def __init__(self, members: Members, data: Dataset, lowest: float = -np.inf) -> None:
+        self.members, self.data = members, data
+        fits = members.fits(data, lowest=lowest)
+        self.best, self.pars, self.least = members.best_of(fits)
+        self.fits = {fitter: fit for fitter, fit in fits.items() if fit.converged[0]}
+        self.excess = {
+            fitter: 2 * (float(fit.nll[0]) + fitter.member.penalty - self.least)
+            for fitter, fit in self.fits.items()
+        }
         self.mu = float(self.pars[self.best.kernel.poi])
 
     def held_at(self, mu: float) -> tuple[MemberFitter, Array, float]:
         """The best function at this mu, its parameters, and its penalised -ln L."""
-        fits = {fitter: fitter.at(self.data, mu) for fitter in self.fits}
-        fitter, cost = min(_penalised(fits).items(), key=lambda item: item[1])
-        return fitter, fits[fitter].pars[:, 0], cost
+        return self.members.best_of(self.members.fits(self.data, mu))
 
     @functools.cached_property
     def null(self) -> tuple[MemberFitter, Array, float]:
@@ -133,16 +165,9 @@ class Profiler:
         return float(np.sign(self.mu) * np.sqrt(max(2 * (self.null[2] - self.least), 0)))
 
     def profiles(self, mu: Array) -> Profiles:
-        curves = {}
-        for fitter, free in self.fits.items():
-            fit = fitter(self.data, start=free.pars, poi=mu)
-            nll = np.where(fit.converged, fit.nll, np.nan)
-            # A shape systematic can have a minimum on either side, so try the next mu's too.
-            if any(isinstance(m, HistoSys) for m in fitter.member.spec.modifiers):
-                fit = fitter(self.data, start=np.c_[fit.pars[:, 1:], fit.pars[:, -1]], poi=mu)
-                nll = np.fmin(nll, np.where(fit.converged, fit.nll, np.nan))
-            curves[fitter.member.name] = 2 * (nll + fitter.member.penalty - self.least)
-        return Profiles(mu, curves)
+        fits = self.members.along(self.data, mu, {f: free.pars for f, free in self.fits.items()})
+        curves = 2 * (self.members.penalised(fits) - self.least)
+        return Profiles(mu, {f.member.name: curve for f, curve in zip(fits, curves, strict=True)})
 
     def around_the_fit(self, errors: float) -> Profiles:
         """The profiles, as far as any function reaches within this many standard deviations."""
@@ -153,52 +178,29 @@ class Profiler:
             for sign in (-1, 1)
             if self.excess[fitter] < errors**2
         ]
-        return self.profiles(np.union1d(np.linspace(min(ends), max(ends), _GRID), [self.mu]))
+        low, high = min(ends), max(ends)
+        for _ in range(_MOST_WIDENINGS):  # a profile may rise more slowly than its parabola
+            profiles = self.profiles(np.union1d(np.linspace(low, high, _GRID), [self.mu]))
+            too_low, too_high = profiles.envelope[[0, -1]] < errors**2
+            if not (too_low or too_high):
+                break
+            low, high = low - too_low * (high - low) / 2, high + too_high * (high - low) / 2
+        return profiles
 
     def interval(self) -> tuple[float, float]:
         """From the first to the last mu at which the envelope is within 1 of its least."""
         profiles = self.around_the_fit(1.3)
-        mu, root = profiles.mu, np.sqrt(np.nan_to_num(profiles.envelope, nan=1e6).clip(0))
-        first, last = np.flatnonzero(root <= 1)[[0, -1]]
-        pairs = [first, max(first - 1, 0)], [last, min(last + 1, len(mu) - 1)]
-        low, high = (float(np.interp(1, root[pair], mu[pair])) for pair in pairs)
+        brackets = _brackets(profiles)[0]
+        # Fit again inside each bracket, since a change of function may lie there.
+        mu = np.linspace(brackets[:, 0], brackets[:, 1], 6, axis=1)
+        brackets, roots = _brackets(self.profiles(np.union1d(mu, [self.mu])))
+        low, high = map(float, map(np.interp, (1, 1), roots, brackets))
         return low, high
 
 
-class EnvelopeFitter:
-    """Fits many datasets at once, which scatter about `typical`, with every function.
-
-    mu and Z are exact. For the error, each function's profile is taken as a parabola. It is the
-    68% interval's arm on the side of the `truth`, as pulls need it, or else half the interval.
-    `options` are those of `Fitter`.
-    """
-
-    def __init__(
-        self,
-        members: Sequence[MemberFitter],
-        typical: Array,
-        truth: float | None = None,
-        **options: Any,
-    ) -> None:
-        self._truth = truth
-        self._fitters = [Fitter(fitter.kernel, typical, **options) for fitter in members]
-        self._penalties = np.array([fitter.member.penalty for fitter in members])[:, None]
-
-    def __call__(self, y: Array, measured: Mapping[str, Array]) -> Estimates:
-        """`y` is (bin, dataset), and `measured` has each dataset's auxiliary data, by name."""
-        rows = []
-        for fitter in self._fitters:
-            pairs = zip(fitter.kernel.names, fitter.kernel.auxdata, strict=True)
-            aux = [measured.get(name, np.full(y.shape[1], value)) for name, value in pairs]
-            rows.append(fitter.rows(y, np.array(aux)))
-        if len(rows) == 1:
-            return Estimates(*rows[0][:3])
-        mu, error, z, nll = np.stack(rows, 1)
-        cost = np.nan_to_num(2 * (nll + self._penalties), nan=np.inf)
-        with np.errstate(invalid="ignore"):
-            excess = cost - cost.min(axis=0)
-            best = mu[cost.argmin(axis=0), np.arange(y.shape[1])]
-            reach = error * np.sqrt(1 - excess)
-            down, up = (np.fmax.reduce(side * (mu - best) + reach) for side in (-1, 1))
-            arm = (down + up) / 2 if self._truth is None else np.where(best > self._truth, down, up)
-            return Estimates(best, arm, np.sign(best) * np.sqrt(np.fmin.reduce(excess + z**2)))
+def _brackets(profiles: Profiles) -> tuple[Array, Array]:
+    """mu and sqrt(-2 ln L) just inside and just outside each end of the 68% interval."""
+    root = np.sqrt(np.nan_to_num(profiles.envelope, nan=1e6).clip(0))
+    first, last = np.flatnonzero(root <= 1)[[0, -1]]
+    pairs = np.clip([[first, first - 1], [last, last + 1]], 0, len(root) - 1)
+    return profiles.mu[pairs], root[pairs]

@@ -16,10 +16,14 @@ NOT_CONVERGED = (
     "a lower background order, or a tempered or log weight"
 )
 _MAX_STEPS, _SLOW = 300, 60
+# A fit that needs more steps than these gets a moving peak's second derivatives.
+_GAUSS_NEWTON_STEPS = 5
 # In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
 _THIN_TOLERANCE = 1e-6
 # And a gross misfit, such as that of a large peak without its signal, is known to this share.
 _RELATIVE_TOLERANCE = 1e-5
+# In -ln L. Two fits that end this close are taken to have found one minimum.
+SAME_MINIMUM = 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +40,21 @@ class Minima:
             raise FitError(NOT_CONVERGED)
         return self
 
+    def columns(self, which: Array | slice) -> Minima:
+        return Minima(*(values[..., which] for values in vars(self).values()))
 
-def _solve(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Array, Array]:
+    def or_lower(self, other: Minima, columns: Array | slice = slice(None)) -> Minima:
+        """With the `other` fits of these `columns`, where they are lower or the only converged."""
+        merged = Minima(*(np.array(values) for values in vars(self).values()))
+        # A fit that has not converged wins only by a clear margin.
+        margin = SAME_MINIMUM * (1.0 * other.converged - self.converged[columns]) - 1e-6
+        better = other.nll < self.nll[columns] + margin
+        for values, others in zip(vars(merged).values(), vars(other).values(), strict=True):
+            values[..., columns] = np.where(better, others, values[..., columns])
+        return merged
+
+
+def newton_step(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Array, Array]:
     """The Newton step of the moving parameters, and the POI's variance."""
     index = np.arange(len(gradient))
     unit = moving / np.sqrt(np.maximum(hessian[index, index], 1e-200))
@@ -56,6 +73,28 @@ def _solve(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Ar
             sides -= column * sides[:, i, None]
             matrix -= column[:, None] * matrix[i]
     return sides[0] * unit, sides[1, poi] * unit[poi] ** 2
+
+
+def stiffen(hessian: Array, gradient: Array, steepness: Array) -> None:
+    """Add the curvature that keeps each step under 1 / `steepness`. It vanishes at a minimum."""
+    index = np.arange(len(gradient))
+    hessian[index, index] += np.abs(gradient) * steepness
+
+
+def _with_bends(
+    kernel: Kernel, pars: Array, n: Array, hessian: Array, moving: Array, of_peaks: Array
+) -> Array:
+    """The curvature with the peaks' second derivatives, and with no negative eigenvalue.
+
+    Where the data lack the peak, moving it costs next to nothing, while Gauss-Newton's curvature
+    is that of a peak which is there. Its steps are then far too short.
+    """
+    errors = 1 / np.sqrt(np.maximum(np.einsum("ppt->pt", hessian), 1e-200))
+    steps = 1e-4 / np.maximum(1 / errors, kernel.steepness(pars))[of_peaks].clip(1e-9)
+    units = errors * errors[:, None]
+    scaled = (hessian + kernel.bends(pars, n, of_peaks, steps)) * units * (moving & moving[:, None])
+    sizes, directions = np.linalg.eigh(np.nan_to_num(scaled.T, posinf=0, neginf=0))
+    return np.asarray(((directions * np.abs(sizes)[:, None]) @ directions.swapaxes(1, 2)).T / units)
 
 
 def _along_logarithms(start: Array, end: Array, amplitude: Array) -> Array:
@@ -78,9 +117,7 @@ def minimise(kernel: Kernel, counts: Array, **options: Any) -> Minima:
     start = minima.pars.copy()
     start[kernel.poi] *= np.where(deficit, 10, 1)
     again = _descend(kernel, counts, **{**options, "start": start})
-    better = again.converged & (again.nll < minima.nll - 1e-3)
-    pairs = zip(vars(again).values(), vars(minima).values(), strict=True)
-    return Minima(*(np.where(better, new, old) for new, old in pairs))
+    return minima.or_lower(again)
 
 
 def _descend(
@@ -106,13 +143,16 @@ def _descend(
     if poi is not None:
         pars[kernel.poi], free[kernel.poi] = poi, False
     low, high = kernel.bounds.T[..., None].copy()
-    low[kernel.poi], high[kernel.poi] = lowest, np.inf
+    if kernel.poi >= 0:
+        low[kernel.poi], high[kernel.poi] = lowest, np.inf
     low[~free], high[~free] = -np.inf, np.inf
     nll, variance = np.full(shape[1], np.inf), np.full(shape[1], np.nan)
     step, converged = np.zeros(shape), np.zeros(shape[1], dtype=bool)
     length, descent = np.ones(shape[1]), np.full(shape[1], -1.0)
     thin = counts.min(axis=(0, 1)) < THIN
     enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
+    of_peaks = np.array([k for _, indices in kernel.peaks for k in indices if free[k]], dtype=int)
+    of_peaks = np.unique(of_peaks)
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
@@ -126,7 +166,13 @@ def _descend(
             trial = np.clip(trial, low, high)
             value, gradient, hessian = kernel.objective(trial, n, aux[:, active], slopes=True)
             pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
-            newton, spread = _solve(hessian, gradient, free[:, None] & ~pinned, kernel.poi)
+            moving = free[:, None] & ~pinned
+            if kernel.peaks:
+                stiffen(hessian, gradient, kernel.steepness(trial))
+            newton, spread = newton_step(hessian, gradient, moving, kernel.poi)
+            if steps >= _GAUSS_NEWTON_STEPS and of_peaks.size:
+                hessian = _with_bends(kernel, trial, n, hessian, moving, of_peaks)
+                newton = newton_step(hessian, gradient, moving, kernel.poi)[0]
             gain = -(gradient * newton).sum(axis=0) / 2
             # The slack is the rounding in a sum of very large counts.
             better = value <= nll[active] + np.where(thin[active], 0, 1e-6)
@@ -153,18 +199,17 @@ def _descend(
             if done.any():
                 active, n = active[~done], np.compress(~done, n, axis=-1)
         # A deficit that empties a bin has no curvature to speak of: take the error at mu = 0.
-        if free[kernel.poi] and (deficit := thin & (pars[kernel.poi] <= 0) & converged).any():
+        if (
+            kernel.poi >= 0
+            and free[kernel.poi]
+            and (deficit := thin & (pars[kernel.poi] <= 0) & converged).any()
+        ):
             at = pars[:, deficit]
             at[kernel.poi] = 0.0
             _, gradient, hessian = kernel.objective(
                 at, counts[..., deficit], aux[:, deficit], slopes=True
             )
-            variance[deficit] = _solve(
+            variance[deficit] = newton_step(
                 hessian, gradient, free[:, None] & (at < np.inf), kernel.poi
             )[1]
         return Minima(pars, nll, np.sqrt(variance), converged)
-
-
-def fit_one(kernel: Kernel, y: Array, **options: Any) -> Minima:
-    """Fit one spectrum, or raise FitError."""
-    return minimise(kernel, kernel.counts(y[:, None]), **options).checked()

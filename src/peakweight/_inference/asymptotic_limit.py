@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import interpolate, optimize, special
 
 from .._base import Array, FitError
 from .._fitting.batched import covariance
-from .._fitting.envelope import Dataset, MemberFitter, Profiler
+from .._fitting.datasets import Dataset
+from .._fitting.envelope import Members, Profiler
 from .._fitting.newton import NOT_CONVERGED
+from .._model.floating import floating_in_signal
+from .._model.members import present_choice
 from .figures import NOTHING_EXCLUDED, Limits
 from .regime import ASYMPTOTIC
 
@@ -44,24 +45,27 @@ class AsymptoticCLs:
     """CLs against mu, by the recipe of `pyhf.infer.hypotest` with the statistic q-tilde.
 
     The Asimov data are those of the fit with no signal. With an envelope, each likelihood is the
-    least over its functions.
+    least over its functions. Asimov data have no peak to place, so there the signal's floating
+    parameters are held at their fit to the data.
     """
 
-    def __init__(self, fitters: Sequence[MemberFitter], data: Dataset) -> None:
-        self._observed = observed = Profiler(fitters, data, lowest=0.0)
+    def __init__(self, members: Members, data: Dataset) -> None:
+        self._observed = observed = Profiler(members, data, lowest=0.0)
         kernel = observed.best.kernel
         variances = covariance(kernel, data.y, data.aux(kernel), observed.pars).diagonal()
         self._error = float(np.sqrt(variances[kernel.poi]))
         fitter, pars, _ = observed.null
         self._asimov = Dataset.expected(fitter.kernel, pars)
-        self._starts = {fitter: pars[:, None]}
+        fitted = dict(zip(kernel.names, observed.pars.tolist(), strict=True))
+        held = {name: fitted[name] for name in floating_in_signal(members.spec)}
+        self._members = members.fixed_at(held)
+        start = dict(zip(fitter.kernel.names, pars.tolist(), strict=True)) | held
+        fitter = self._members.fitter(present_choice(fitter.member.spec))
+        self._starts = {fitter: fitter.start_at(start)}
 
     def _asimov_profile(self, mu: Array) -> Array:
-        curves = []
-        for fitter in self._observed.fits:
-            fit = fitter(self._asimov, start=self._starts.get(fitter), poi=mu)
-            curves.append(np.where(fit.converged, 2 * (fit.nll + fitter.member.penalty), np.nan))
-        return np.asarray(np.fmin.reduce(curves))
+        fits = self._members.along(self._asimov, mu, self._starts)
+        return np.asarray(2 * np.fmin.reduce(self._members.penalised(fits)))
 
     def _root_q(self, mu: Array) -> Array:
         """The square root of the data's q-tilde at each mu."""

@@ -18,8 +18,11 @@ from cabinetry.fit.results_containers import FitResults
 
 from .._base import Array, FitError, log
 from .._diagnostics import cautioned
-from .._fitting.envelope import Dataset, MemberFitter, Profiler
+from .._fitting.datasets import Dataset, MemberFitter
+from .._fitting.envelope import Members, Profiler
 from .._fitting.newton import Minima
+from .._model.floating import floating_in_signal
+from .._model.members import Member
 from .._model.spec import NormSys, Spec
 from .cabinetry_calls import MinuitFits, quietly
 from .figures import Limits
@@ -36,9 +39,9 @@ _SMALLEST_STOCK_LIMIT = 0.2
 class _MinuitMemberFitter(MemberFitter):
     """One of an envelope's choices. pyhf has no discrete parameter, so each is its own model."""
 
-    def __init__(self, native: MemberFitter) -> None:
-        super().__init__(native.member)
-        self._likelihood = Likelihood(native.member.spec)
+    def __init__(self, member: Member) -> None:
+        super().__init__(member)
+        self._likelihood = Likelihood(member.spec)
         self._minuit = MinuitFits(self._likelihood)
 
     def __call__(self, data: Dataset, *, poi: Array | None = None, **options: Any) -> Minima:
@@ -78,13 +81,13 @@ class CabinetryEngine(NativeEngine):
         return np.asarray(self._minuit.ranges[np.argsort(self._order)])
 
     @functools.cached_property
-    def fitters(self) -> Sequence[MemberFitter]:
-        return list(map(_MinuitMemberFitter, self.likelihood.fitters))
+    def members(self) -> Members:
+        return Members(self.likelihood.spec, _MinuitMemberFitter)
 
     @functools.cached_property
     def profiler(self) -> Profiler:
         return Profiler(
-            self.fitters,
+            self.members,
             self.likelihood.data,
             self.likelihood.bounds[self.likelihood.kernel.poi, 0],
         )
@@ -230,7 +233,8 @@ class CabinetryEngine(NativeEngine):
 
     def limits(self, confidence_level: float, tolerance: float | None) -> Limits:
         spec, result = self.likelihood.spec, None
-        if spec.has_envelope:
+        # cabinetry.fit.limit has one function, and would float a peak in the absence of a signal.
+        if spec.has_envelope or floating_in_signal(spec):
             return super().limits(confidence_level, tolerance)
         log.info("Finding the limit with cabinetry, which takes some hundred fits")
         if not spec.is_exported and self._is_stock():

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from .._diagnostics import NOTHING, Diagnostics, cautioned, joined
-from .._model.members import MOST_COMBINATIONS, combinations_in
+from .._fitting.batched import covariance
 from .._model.pdf import GAUSSIAN_ASIMOV, negative_counts
-from .._model.spec import SHIFT_SAMPLE, Spec
+from .._model.spec import SHIFT_SAMPLE, PeakShift, Spec
+from .likelihood import Likelihood
 from .native_engine import NativeEngine
 
 NO_EVENTS = "the HistFactory export has no distribution of weights. Use the native workspace"
@@ -17,6 +19,8 @@ MIXED_BLINDNESS = (
 )
 # A parameter is at its bound if it is within this share of its error of it.
 _AT_A_BOUND = 0.02
+# A trials factor is reported for a significance above the first, if it takes more than the second.
+_WORTH_QUOTING, _TRIALS_THAT_MATTER = 2.0, 0.15
 
 
 def knows_its_events(spec: Spec) -> bool:
@@ -29,22 +33,35 @@ def of_expectation(spec: Spec) -> Diagnostics:
     return cautioned(GAUSSIAN_ASIMOV) if gaussian else NOTHING
 
 
-def _of_envelope(spec: Spec) -> Diagnostics:
-    if (combinations := combinations_in(spec)) <= MOST_COMBINATIONS:
-        return NOTHING
-    return cautioned(
-        f"the channels' envelopes have {combinations:,} combinations. Only those that change one "
-        "channel or all alike are tried, so the significance may be too high. Give some channels "
-        "a single family"
-    )
-
-
 def of_data(spec: Spec, *, asimov: bool) -> Diagnostics:
     if asimov:
-        return _of_envelope(spec) + of_expectation(spec)
+        return of_expectation(spec)
     mixed = len({region.is_asimov for region in spec.regions}) > 1
     of_blindness = cautioned(MIXED_BLINDNESS) if mixed else NOTHING
-    return _of_envelope(spec) + negative_counts(spec) + of_blindness
+    return negative_counts(spec) + of_blindness
+
+
+def of_shifts(likelihood: Likelihood, z: float) -> Diagnostics:
+    """Warn where a mass systematic lets the peak reach so many places that Z has a trials factor.
+
+    That factor is the prior volume of those parameters over their fitted one.
+    """
+    shifts = (m for sample in likelihood.spec.signals for m in sample.of_type(PeakShift))
+    names = list(dict.fromkeys(m.name for m in shifts if any(m.shift)))
+    if not names or z < _WORTH_QUOTING:
+        return NOTHING
+    kernel, pars, data = likelihood.profiler.best.kernel, likelihood.profiler.pars, likelihood.data
+    indices = [index for index in map(kernel.names.index, names) if not kernel.fixed[index]]
+    matrix = covariance(kernel, data.y, data.aux(kernel), pars)[np.ix_(indices, indices)]
+    log_trials = -np.linalg.slogdet(matrix)[1] / 2
+    lowered = -special.ndtri_exp(min(special.log_ndtr(-z) + log_trials, np.log(0.5)))
+    if not z - lowered > _TRIALS_THAT_MATTER:
+        return NOTHING
+    return cautioned(
+        f"{', '.join(map(repr, names))} can move the peak by more than the data resolve, so its "
+        f"significance has a trials factor of about {np.exp(log_trials):.2g}, which lowers "
+        f"{z:.2f} to {lowered:z.2f}. Quote that beside it"
+    )
 
 
 def of_fit(engine: NativeEngine) -> Diagnostics:

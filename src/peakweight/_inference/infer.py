@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -16,17 +16,19 @@ from cabinetry.fit.results_containers import SignificanceResults
 from scipy import special
 
 from .._anchoring.anchor import as_given
+from .._anchoring.placing import TO_PLACE_A_PEAK
 from .._base import FitError, InputError, suggestion
 from .._diagnostics import NOTHING, Diagnostics, cautioned
-from .._fitting.envelope import Dataset
-from .._model.floating import signal_floats
-from .._model.spec import Setting, Spec
+from .._fitting.datasets import Dataset
+from .._model.floating import fixed_at, floating_in_signal
+from .._model.spec import Spec
 from . import cautions
 from .cabinetry_engine import CabinetryEngine
 from .figures import Calibrated, Discovery, Limits, Strength
 from .intervals import interval_unless_parabolic
 from .likelihood import Likelihood
 from .native_engine import CABINETRY, NATIVE, NativeEngine
+from .peaks import Estimate, FittedPeak, fitted_peaks
 from .regime import (
     ASYMPTOTIC,
     AUTO,
@@ -36,7 +38,7 @@ from .regime import (
     need_for_few_events,
     need_for_gap,
 )
-from .results import Estimate, Fit, Limit, Significance, fitted_peaks
+from .results import Fit, Limit, Significance
 from .toy_limit import toy_limits
 from .toy_significance import BackgroundToys
 from .yields import events_per_mu
@@ -84,7 +86,9 @@ class Inference:
     @property
     def diagnostics(self) -> Diagnostics:
         engine = self.__dict__.get("engine")
-        diagnostics = self._diagnostics + (engine.diagnostics if engine else NOTHING)
+        diagnostics = self._diagnostics + (
+            engine.diagnostics + engine.members.diagnostics if engine else NOTHING
+        )
         return sum((other.diagnostics for other in self._others), diagnostics)
 
     def _related(self, likelihood: Likelihood) -> Inference:
@@ -157,6 +161,13 @@ class Inference:
         self._diagnostics += cautions.of_fit(self.engine)
         return Strength(mu, error, interval, self.events_per_mu)
 
+    def _peaks(self, parameters: Mapping[str, Estimate]) -> dict[str, FittedPeak]:
+        peaks = fitted_peaks(self.spec, parameters)
+        for name in peaks.keys() & {sample.name for sample in self.spec.signals}:
+            if not self.likelihood.kernel.fixed[self.likelihood.kernel.poi]:
+                peaks[name]["significance"] = max(self.at_fitted_peak.discovery.significance, 0.0)
+        return peaks
+
     def fit(self, *, minos: Sequence[str] = (), goodness_of_fit: bool = False) -> Fit:
         """The strength, with every other parameter."""
         minos = [minos] if isinstance(minos, str) else minos
@@ -179,7 +190,7 @@ class Inference:
             raw.corr_mat.tolist(),
             strength.interval,
             strength.n_signal_interval,
-            fitted_peaks(self.spec, parameters),
+            self._peaks(parameters),
             engine=self.engine.name,
             raw=raw,
         )
@@ -188,24 +199,32 @@ class Inference:
 
     @functools.cached_property
     def at_given_peak(self) -> Inference:
-        """A significance and a limit are local: the signal's mass and width do not float."""
+        """A significance is local: the signal's peak is as the analysis states it."""
         self.likelihood.require_poi()
-        floating = [m.name for s in self.spec.signals for m in s.modifiers if m.moves_a_peak]
-        if signal_floats(self.spec):
+        if not (floating := floating_in_signal(self.spec)):
+            return self
+        if self.spec.is_native:
             spec = as_given(self.spec)
             self._diagnostics += spec.diagnostics.beyond(self.spec.diagnostics)
-        elif free := [name for name in floating if not self.spec.measurement.setting(name).fixed]:
-            self._diagnostics += cautioned(
-                "the plain form has the peak at its fitted mass and width, and they are held there"
-            )
-            held = (Setting(name, [0.0], [[-1.0, 1.0]], True) for name in free)
-            spec = functools.reduce(Spec.with_setting, held, self.spec)
         else:
-            return self
+            self._diagnostics += cautioned(
+                "the plain form has the peak at its fitted mass and width, and its significance is "
+                "the local one there"
+            )
+            spec = fixed_at(self.spec, dict.fromkeys(floating, 0.0))
         likelihood = Likelihood(spec)
         return self._related(
             likelihood.with_data(likelihood.asimov()) if self._asimov else likelihood
         )
+
+    @functools.cached_property
+    def at_fitted_peak(self) -> Inference:
+        """The same data, with the signal's floating parameters held at their fit."""
+        if not (floating := floating_in_signal(self.spec)):
+            return self
+        pars = self.with_engine(lambda engine: engine.best.pars)
+        values = {name: float(pars[self.likelihood.index(name)]) for name in floating}
+        return self._related(Likelihood(fixed_at(self.spec, values), self.likelihood.data))
 
     @functools.cached_property
     def asymptotic_significance(self) -> float:
@@ -255,6 +274,8 @@ class Inference:
     def discovery(self) -> Discovery:
         """The observed significance. Asimov data are no experiment, so theirs is asymptotic."""
         z = self.asymptotic_significance
+        if not (self._asimov or self._blind):
+            self._diagnostics += cautions.of_shifts(self.at_given_peak.likelihood, z)
         if z <= 0 or self._asimov or self._blind or not self._may_use_toys():
             return Discovery(z, ASYMPTOTIC)
         if self.calculator == TOYS and (tail := self.calibrated):
@@ -299,10 +320,19 @@ class Inference:
         return dataclasses.replace(limits, events_per_mu=given.events_per_mu)
 
     def limits(self, confidence_level: float = 0.95, tolerance: float | None = None) -> Limits:
-        """The observed CLs limit, and the band that the fitted background expects."""
+        """The observed CLs limit, and the band that the fitted background expects.
+
+        A floating peak floats here as it does in the yield. Asimov data are never anchored, so
+        theirs is held here if it is too weak to place.
+        """
         if not 0.5 < confidence_level < 1:
             raise InputError("confidence_level: must lie between 0.5 and 1")
-        limits = self.at_given_peak._limits_of_data(confidence_level, tolerance)
+        model = self
+        if self._blind or self._asimov:
+            held = self.at_fitted_peak
+            model = self if held is self or held.asymptotic_significance > TO_PLACE_A_PEAK else held
+        self.likelihood.require_poi()
+        limits = model._limits_of_data(confidence_level, tolerance)
         if self._blind:  # its data hold a signal, which must not raise the expected background
             return limits.with_band_of(self.expected_limits(confidence_level, tolerance))
         return limits

@@ -11,6 +11,9 @@ from .likelihood import Likelihood
 
 # An error is parabolic if its ends lie this close to one standard deviation of the likelihood.
 _PARABOLIC = 0.1
+# The trial steps of a round, and the rise of the deviation over which it is taken as straight.
+_OUTWARD, _BETWEEN = np.array([0.5, 0.85, 1.2, 2.0]), np.array([0.2, 0.4, 0.6, 0.8])
+_MOST_ROUNDS, _STRAIGHT = 7, 0.1
 
 
 class _Profile:
@@ -30,15 +33,22 @@ class _Profile:
         return np.asarray(np.sqrt(2 * (held.nll - self._best.nll[0]).clip(0)).reshape(steps.shape))
 
     def crossings(self, error: float) -> tuple[float, float]:
-        """On each side, find the crossing's decade and then divide it into eighths three times."""
-        inner, outer = np.zeros(2), np.array([-error, error]) * 1e3
-        for fractions in (np.geomspace(1e-5, 1, 16), *[np.linspace(0, 1, 9)[1:]] * 3):
-            steps = np.c_[inner, inner[:, None] + (outer - inner)[:, None] * fractions]
-            beyond = ~(self.deviations(steps[:, 1:]) < 1)
-            beyond[:, -1] = True
-            first = beyond.argmax(axis=1)
-            inner, outer = steps[[0, 1], first], steps[[0, 1], first + 1]
-        low, high = self.value + (inner + outer) / 2
+        """On each side, step outward until the deviation passes 1, and then narrow that step."""
+        sides = np.array([-error, error])
+        steps, heights = np.c_[0 * sides, sides * np.inf], np.tile([0.0, np.inf], (2, 1))
+        for _ in range(_MOST_ROUNDS):
+            inner, outer = steps.T[..., None]
+            outward = np.where(inner != 0, 3 * inner, sides[:, None]) * _OUTWARD
+            tried = np.where(np.isinf(outer), outward, inner + (outer - inner) * _BETWEEN)
+            steps = np.c_[inner, tried, outer]
+            deviations = np.nan_to_num(self.deviations(tried), nan=1e9, posinf=1e9)
+            heights = np.c_[heights[:, 0], deviations, heights[:, 1]]
+            bracket = (heights >= 1).argmax(axis=1)[:, None] + [-1, 0]
+            steps, heights = (np.take_along_axis(x, bracket, 1) for x in (steps, heights))
+            if np.diff(heights).max() < _STRAIGHT:
+                break
+        share = (1 - heights[:, 0]) / np.diff(heights)[:, 0]
+        low, high = self.value + steps[:, 0] + share * np.nan_to_num(np.diff(steps)[:, 0])
         return float(low), float(high)
 
 

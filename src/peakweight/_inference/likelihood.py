@@ -9,8 +9,8 @@ import numpy as np
 import pyhf
 
 from .._base import Array, InputError, suggestion
-from .._fitting.envelope import Dataset, MemberFitter, Profiler, fitters_of
-from .._model.members import Member
+from .._fitting.datasets import Dataset
+from .._fitting.envelope import Members, Profiler
 from .._model.pdf import auxdata_for, model_of
 from .._model.roles import Role
 from .._model.spec import Spec
@@ -24,15 +24,14 @@ class Likelihood:
 
     def __init__(self, spec: Spec, data: Dataset | None = None) -> None:
         self.spec, self.data = spec, data or Dataset(spec.observed)
-        self.fitter = MemberFitter(Member("", spec, 0.0))
+        self.members = Members(spec)
+        self.fitter = self.members.present
         self.kernel = self.fitter.kernel
-        self.fitters = fitters_of(spec) if spec.has_envelope else [self.fitter]
 
     def with_data(self, data: Dataset) -> Likelihood:
         twin = copy.copy(self)
         twin.data = data
-        for stale in ("profiler", "pars_with_mu_from_zero"):
-            twin.__dict__.pop(stale, None)
+        twin.__dict__.pop("profiler", None)
         return twin
 
     @property
@@ -70,9 +69,9 @@ class Likelihood:
     @functools.cached_property
     def profiler(self) -> Profiler:
         """The kernel's profile likelihood. mu may be negative where its bounds allow."""
-        return Profiler(self.fitters, self.data, min(self.bounds[self.kernel.poi, 0], 0.0))
+        return Profiler(self.members, self.data, min(self.bounds[self.kernel.poi, 0], 0.0))
 
-    @functools.cached_property
+    @property
     def pars_with_mu_from_zero(self) -> Array:
         return self.fitter.at(self.data, lowest=0.0).pars[:, 0]
 

@@ -13,7 +13,8 @@ from scipy import special
 from .._base import Array
 from .._diagnostics import NOTHING
 from .._fitting.batched import covariance, hesse
-from .._fitting.envelope import Dataset, MemberFitter, Profiler
+from .._fitting.datasets import Dataset
+from .._fitting.envelope import Members, Profiler
 from .asymptotic_limit import AsymptoticCLs
 from .figures import Limits
 from .intervals import profile_interval
@@ -45,9 +46,8 @@ class NativeEngine:
         return self.likelihood.bounds
 
     @property
-    def fitters(self) -> Sequence[MemberFitter]:
-        """One for each of an envelope's choices."""
-        return self.likelihood.fitters
+    def members(self) -> Members:
+        return self.likelihood.members
 
     @property
     def profiler(self) -> Profiler:
@@ -56,8 +56,7 @@ class NativeEngine:
     def minimum(self, held: Mapping[str, float]) -> Minimum:
         """Fit the workspace's own functions, with some parameters `held` at these values."""
         likelihood, kernel = self.likelihood, self.likelihood.kernel
-        pairs = zip(kernel.names, kernel.inits, strict=True)
-        start = np.array([[held.get(name, init)] for name, init in pairs])
+        start = likelihood.fitter.start_at(held)
         hold, (lowest, highest) = np.isin(kernel.names, list(held)), self.bounds[kernel.poi]
         if held:
             fit = likelihood.fitter(likelihood.data, start=start, hold=hold, lowest=lowest)
@@ -75,12 +74,10 @@ class NativeEngine:
     def covariance(self) -> Array:
         """Minuit's, from the whole second derivative.
 
-        With few events that is too noisy, and a floating peak's sample has only first derivatives.
-        In those two cases it is the Gauss-Newton one.
+        With few events that is too noisy, and it is the Gauss-Newton one.
         """
         likelihood = self.likelihood
-        floating = any(modifier.moves_a_peak for modifier in likelihood.spec.modifiers)
-        of_fit = covariance if floating or events_are_few(likelihood) else hesse
+        of_fit = covariance if events_are_few(likelihood) else hesse
         return of_fit(likelihood.kernel, likelihood.data.y, likelihood.aux, self.best.pars)
 
     def fit_results(self, minos: Sequence[str], goodness_of_fit: bool) -> FitResults:
@@ -120,8 +117,8 @@ class NativeEngine:
         """That of the Asimov data of the fit with mu held at 1, as in pyhf."""
         fitter, pars, _ = self.profiler.held_at(1.0)
         asimov = Dataset.expected(fitter.kernel, pars)
-        return max(Profiler(self.fitters, asimov).significance(), 0.0)
+        return max(Profiler(self.members, asimov).significance(), 0.0)
 
     def limits(self, confidence_level: float, tolerance: float | None) -> Limits:
         """`tolerance` is for cabinetry's root finder, and this one needs none."""
-        return AsymptoticCLs(self.fitters, self.likelihood.data).limits(confidence_level)
+        return AsymptoticCLs(self.members, self.likelihood.data).limits(confidence_level)

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from cabinetry.fit.results_containers import LimitResults
 
 from .._base import Json
 from .._files import jsonable
-from .._model.floating import parameters_of
-from .._model.spec import Spec
-from .._spectra.lineshapes import moved
 from .figures import Limits
+from .peaks import Estimate, FittedPeak
 
 
 def _rounding(error: float) -> int:
@@ -48,44 +45,6 @@ def with_interval(
     if pdg:
         decimals = _rounding(min(arm for arm in (up, down, error) if arm > 0.1 * error))
     return f"{_rounded(value, decimals)} +{_rounded(up, decimals)} −{_rounded(down, decimals)}"
-
-
-class Estimate(TypedDict):
-    """One fitted parameter. Callers index it by key, so it stays a mapping."""
-
-    value: float
-    error: float
-    minos: NotRequired[tuple[float, float]]
-
-
-class FittedPeak(TypedDict):
-    """An error is None for what did not float."""
-
-    mass: float
-    mass_error: float | None
-    width: float
-    width_error: float | None
-
-
-def fitted_peaks(spec: Spec, parameters: Mapping[str, Estimate]) -> dict[str, FittedPeak]:
-    """By sample. Of channels with widths of their own, the first's is given."""
-    peaks_by_sample: dict[str, FittedPeak] = {}
-    for sample in spec.samples:
-        if (
-            sample.lineshape
-            and sample.lineshape.peak.floating
-            and sample.name not in peaks_by_sample
-        ):
-            fits = {kind: parameters[name] for kind, name in parameters_of(sample).items()}
-            steps = (fits[kind]["value"] if kind in fits else 0.0 for kind in ("mass", "width"))
-            peak = moved(sample.lineshape.peak, *steps)
-            peaks_by_sample[sample.name] = FittedPeak(
-                mass=peak.mass,
-                mass_error=fits["mass"]["error"] if "mass" in fits else None,
-                width=peak.width,
-                width_error=fits["width"]["error"] * peak.width if "width" in fits else None,
-            )
-    return peaks_by_sample
 
 
 class Impact(TypedDict):

@@ -22,7 +22,8 @@ from scipy import interpolate, optimize, special, stats
 
 from .._base import Array, FitError
 from .._fitting.batched import covariance, inverse_of
-from .._fitting.envelope import Dataset, MemberFitter, Profiler
+from .._fitting.datasets import Dataset, MemberFitter
+from .._fitting.envelope import Profiler
 from .._model.costs import FLOOR
 from .._model.kernel import Kernel
 from .convolution import Jumps, PoissonSum
@@ -188,7 +189,7 @@ class ToyCLs:
 
 def toy_limits(likelihood: Likelihood, confidence_level: float) -> Limits:
     """With an envelope, those of the function that excludes least, of any within one sigma."""
-    profiler = Profiler(likelihood.fitters, likelihood.data, lowest=0.0)
+    profiler = Profiler(likelihood.members, likelihood.data, lowest=0.0)
     limits = (
         ToyCLs(fitter, likelihood.data, fit.pars[:, 0]).limits(confidence_level)
         for fitter, fit in profiler.fits.items()

@@ -16,10 +16,10 @@ import dataclasses
 import numpy as np
 from scipy import optimize, special
 
-from .._anchoring.iteration import anchored_at
+from .._anchoring.backgrounds import moved_to
 from .._base import Array, FitError
 from .._fitting.batched import Fitter
-from .._fitting.envelope import Dataset
+from .._fitting.datasets import Dataset
 from .._model.costs import FLOOR
 from .._model.kernel import Kernel
 from .._model.spec import Spec
@@ -176,9 +176,14 @@ class BackgroundToys:
         fitter, pars, _ = self._likelihood.profiler.null
         kernel = fitter.kernel
         if self._at_null_fit and kernel.shift.any():
-            fitted = dict(zip(kernel.names, pars.tolist(), strict=True))
-            kernel = Kernel(anchored_at(fitter.member.spec, fitted))
-        return Fitter(kernel, self._best.y, lowest=0.0, reanchor=False)
+            best = self._likelihood.profiler
+            # With no signal the peak has no place, so s_j stays that of the best fit.
+            fitted = dict(zip(best.best.kernel.names, best.pars, strict=True))
+            pars = pars.copy()
+            for index in (k for group, indices in kernel.peaks for k in indices):
+                pars[index] = fitted[kernel.names[index]]
+            kernel = Kernel(moved_to(fitter.member.spec, kernel, pars)[0])
+        return Fitter(kernel, self._best.y, lowest=0.0, reanchor=False, local=True)
 
     def calibrated(self, asymptotic: float) -> Calibrated:
         """The p-value of the data, whose asymptotic significance is given."""

@@ -11,6 +11,7 @@ from .._base import Array, InputError
 from .._config import schema
 from .._events.table import Events, concatenate, event_keys, mixed
 from .._spectra.lineshapes import Peak, extent, quantiles, require_visible
+from .._spectra.peaks import peak_of_events
 from .._spectra.sweights import SPlot, fit_splot
 
 Shaping = Callable[[Events], Events]
@@ -31,14 +32,23 @@ def stand_ins(peak: Peak, span: tuple[float, float]) -> Events:
 
 
 def onto(peak: Peak, span: tuple[float, float], nominal: Events) -> Shaping:
-    """Each event goes to its own quantile of the peak, so a well-measured one stays so."""
-    order = np.argsort(nominal.mass)
-    g = nominal.g[order]
-    below = np.maximum.accumulate((np.cumsum(g) - g / 2) / g.sum()).clip(1e-6, 1 - 1e-6)
+    """Each event goes to its own quantile of the peak, so a well-measured one stays so.
+
+    A varied sample keeps the shift of its median, and the ratio of its width, to the `nominal`.
+    """
+    median, width = peak_of_events(nominal.mass, nominal.g)
 
     def shaped(events: Events) -> Events:
-        levels = np.interp(events.mass, nominal.mass[order], below)
-        return dataclasses.replace(events, mass=quantiles(peak, levels, span))
+        if not events.g.sum() > 0:
+            return events
+        order = np.argsort(events.mass)
+        g = events.g[order]
+        below = np.maximum.accumulate((np.cumsum(g) - g / 2) / g.sum()).clip(1e-6, 1 - 1e-6)
+        mass = quantiles(peak, np.interp(events.mass, events.mass[order], below), span)
+        its_median, its_width = peak_of_events(events.mass, events.g)
+        stretch = its_width / width if min(width, its_width) > 0 else 1.0
+        change = its_median - median + (mass - peak.mass) * (stretch - 1)
+        return dataclasses.replace(events, mass=mass + change)
 
     return shaped
 

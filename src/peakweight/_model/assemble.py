@@ -10,7 +10,7 @@ import numpy as np
 from .._base import InputError
 from .._spectra.background import Background
 from .._spectra.moments import Spectrum, Templates
-from .floating import with_peak_bounds
+from .floating import with_peak_settings
 from .roles import SHAREABLE, Role
 from .spec import (
     GAUSSIAN,
@@ -117,4 +117,4 @@ def assemble(regions: Iterable[Region]) -> Spec:
         first = roles.setdefault(modifier.name, modifier.role) if modifier.role else None
         if first != modifier.role and not {first, modifier.role} <= SHAREABLE:
             raise InputError(f"systematics: the name '{modifier.name}' is already in use")
-    return with_peak_bounds(spec)
+    return with_peak_settings(spec)

@@ -12,6 +12,7 @@ from .._base import Array, Json
 from .._diagnostics import Adjustment, Diagnostics
 from .._files import jsonable
 from .._spectra.lineshapes import Peak
+from .._spectra.tabulated import Tabulated
 from .._spectra.weight_distribution import EventWeights, WeightDistribution
 from .roles import Role
 from .spec import (
@@ -24,6 +25,8 @@ from .spec import (
     Modifier,
     NormFactor,
     NormSys,
+    PeakParameter,
+    PeakShift,
     PerBin,
     Region,
     Sample,
@@ -45,10 +48,21 @@ def _optional(values: Any) -> Array | None:
     return None if values is None else _array(values)
 
 
+def _pair(values: Any) -> tuple[float, float] | None:
+    return None if values is None else (float(values[0]), float(values[1]))
+
+
+def _read_peak_parameter(stored: Json) -> PeakParameter:
+    modifier = read_modifier(stored)
+    assert isinstance(modifier, PeakParameter)
+    return modifier
+
+
 def read_modifier(stored: Json) -> Modifier:
     name, data = stored["name"], stored["data"]
     role = Role(stored["role"]) if "role" in stored else None
     about: Json = {"role": role, "named_for": stored.get("named_for")}
+    about["range"] = _pair(stored.get("range"))
     match stored["type"]:
         case "normfactor":
             return NormFactor(name, **about)
@@ -60,6 +74,13 @@ def read_modifier(stored: Json) -> Modifier:
             return HistoSys(name, _array(data["hi_data"]), _array(data["lo_data"]), *t2, **about)
         case "smooth":
             return Shape(name, data["link"], _array(data["basis"]), **about)
+        case "peak_parameter":
+            return PeakParameter(name, data["of"], data.get("offset", 0.0), **about)
+        case "peak_shift":
+            shift, stretch = (
+                (data[f"hi_{key}"], data[f"lo_{key}"]) for key in ("shift", "stretch")
+            )
+            return PeakShift(name, shift, stretch, data.get("relative", False), **about)
         case "lumi":
             return Lumi(name, **about)
     return PerBin(name, stored["type"], _optional(data), **about)
@@ -85,15 +106,23 @@ def _read_weighting(stored: Json) -> Weighting:
     )
 
 
+def _read_lineshape(stored: Json) -> Lineshape:
+    if table := stored.get("table"):
+        columns = {key: _array(table[key]) for key in ("edges", "t1", "t2", "scale")}
+        return Lineshape(Tabulated(**columns, mass=table["mass"], width=table["width"]))
+    return Lineshape(
+        Peak(**stored["peak"]),
+        stored["stretch"],
+        _pair(stored.get("window")),
+        stored.get("may_hold", True),
+        tuple(map(_read_peak_parameter, stored.get("held", ()))),
+    )
+
+
 def _read_families(moment: Json) -> tuple[Lineshape | None, Envelope | None]:
     lineshape = envelope = None
     if given := moment.get("lineshape"):
-        lineshape = Lineshape(
-            Peak(**given["peak"]),
-            given["stretch"],
-            tuple(given["given"]),
-            given.get("may_hold", True),
-        )
+        lineshape = _read_lineshape(given)
     if given := moment.get("envelope"):
         functions = (
             Alternative(
@@ -192,6 +221,13 @@ def _write_modifier(modifier: Modifier, *, native: bool) -> Json:
             kind, data = "histosys", _present(hi_data=hi, hi_t2=hi_t2, lo_data=lo, lo_t2=lo_t2)
         case Shape(link=link, basis=basis):
             kind, data = "smooth", _present(link=link, basis=basis)
+        case PeakParameter(of=of, offset=offset):
+            kind, data = "peak_parameter", _present(of=of, offset=offset or None)
+        case PeakShift(shift=shift, stretch=stretch, relative=relative):
+            kind, data = "peak_shift", _present(hi_shift=shift[0], lo_shift=shift[1])
+            data |= _present(
+                hi_stretch=stretch[0], lo_stretch=stretch[1], relative=relative or None
+            )
         case Lumi():
             kind = "lumi"
         case PerBin(kind=kind, errors=errors):
@@ -199,7 +235,22 @@ def _write_modifier(modifier: Modifier, *, native: bool) -> Json:
     stored = {"name": modifier.name, "type": kind, "data": data}
     if native and modifier.role:
         stored |= _present(role=modifier.role.value, named_for=modifier.named_for)
+    if native and modifier.range:
+        stored["range"] = list(modifier.range)
     return stored
+
+
+def _write_lineshape(lineshape: Lineshape) -> Json:
+    peak, held = lineshape.peak, [_write_modifier(m, native=True) for m in lineshape.held]
+    if isinstance(peak, Tabulated):
+        return {"table": _present(**vars(peak))}
+    return _present(
+        peak=jsonable(dataclasses.asdict(peak)),
+        stretch=lineshape.stretch,
+        window=lineshape.window and list(lineshape.window),
+        may_hold=lineshape.may_hold,
+        held=held or None,
+    )
 
 
 def _write_sample(sample: Sample, *, weighted: bool, native: bool) -> Json:
@@ -208,7 +259,7 @@ def _write_sample(sample: Sample, *, weighted: bool, native: bool) -> Json:
         moment = _present(t2=sample.variance, anchor=sample.anchor)
         moment |= {"events": sample.events, **_present(function=sample.function)}
         if sample.lineshape:
-            moment["lineshape"] = jsonable(dataclasses.asdict(sample.lineshape))
+            moment["lineshape"] = _write_lineshape(sample.lineshape)
         if sample.envelope:
             functions = [
                 _present(function=f.function, data=f.mean, link=f.link, bases=f.bases)

@@ -18,6 +18,8 @@ FLOOR = 1e-12
 WALL = 1e4
 # A dataset with a count below this is thin: its own curvature is too noisy to use.
 THIN = 0.5
+# In a thin dataset, one Newton step raises a rate by at most this many times itself.
+_MOST_GROWTH = 10.0
 # A deficit takes the Gaussian's variance no lower than this share of the anchor's.
 LEAST_VARIANCE = 0.25
 
@@ -60,7 +62,8 @@ def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Arra
         return (cost,)
     first = np.subtract(1, ratio, out=logs)
     if sparse:
-        second = np.where(thin, 1 / (rate + (n < 1 / WALL) / WALL), ratio / rate)
+        average = np.maximum(ratio / _MOST_GROWTH, 1) / (rate + (n < 1 / WALL) / WALL)
+        second = np.where(thin, average, ratio / rate)
     else:
         second = np.divide(ratio, rate, out=rate)
     if below is not None:

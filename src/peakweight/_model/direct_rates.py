@@ -11,15 +11,17 @@ and its derivative by a parameter is the product rule. Axes are as in `rates`.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import Array
 from .factors import Factor, FactorTable
+from .moving import MEAN, PeakGroup
 from .parameters import ParameterTable
-from .rates import LARGEST_EXPONENT, MEAN, PaddedBins
-from .spec import HistoSys, NormSys, PerBin, Region, Sample, Shape
+from .rates import LARGEST_EXPONENT, PaddedBins
+from .spec import HistoSys, Lumi, NormFactor, NormSys, PerBin, Region, Sample, Shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +46,11 @@ class DirectMoment:
 class DirectRates(PaddedBins):
     """Has the methods of `Rates`. Its coefficients are the parameters themselves."""
 
-    def __init__(self, regions: Sequence[Region], table: ParameterTable) -> None:
+    def __init__(
+        self, regions: Sequence[Region], table: ParameterTable, peaks: Sequence[PeakGroup]
+    ) -> None:
         super().__init__(regions)
-        self._regions = regions
+        self._regions, self._peaks = regions, peaks
         self._index = {name: index for index, name in enumerate(table.by_name)}
         self._of_bins = {
             key: np.array([self._index[name] for name in names])
@@ -96,7 +100,7 @@ class DirectRates(PaddedBins):
                 parts.append(
                     _Part(factors[0][row], [(self._index[modifier.name], factors[1][row])])
                 )
-            elif not isinstance(modifier, HistoSys | Shape):
+            elif isinstance(modifier, NormFactor | Lumi):
                 index = self._index[modifier.name]
                 parts.append(_Part(pars[index], [(index, 1.0)]))
         for link in dict.fromkeys(shape.link for shape in sample.of_type(Shape)):
@@ -110,15 +114,30 @@ class DirectRates(PaddedBins):
                 parts.append(_Part(1 + total, list(bases)))
         return parts
 
-    def moment(self, kind: int, pars: Array) -> DirectMoment:
+    def _moved(self, kind: int, pars: Array, *, slopes: bool) -> dict[tuple[int, str], _Part]:
+        """The templates of the moving peaks, by region and sample."""
+        templates = {}
+        for peak in self._peaks:
+            indices = [self._index[name] for name in peak.names]
+            value, derivatives = peak.moment(kind, pars[indices], slopes=slopes)
+            for k, r in enumerate(peak.regions):
+                unit = self._regions[r].scale[:, None] ** (1 if kind == MEAN else 2)
+                pairs = zip(
+                    indices, [] if derivatives is None else derivatives[k] / unit, strict=False
+                )
+                templates[r, peak.samples[k].name] = _Part(value[k] / unit, list(pairs))
+        return templates
+
+    def moment(self, kind: int, x: Array, pars: Array, *, slopes: bool = False) -> DirectMoment:
         """The MEAN in units of s_j, or the VARIANCE in units of s_j^2."""
-        factors = self._table(pars, slopes=True)
+        factors, moved = self._table(pars, slopes=True), self._moved(kind, pars, slopes=slopes)
         value, all_parts = np.zeros((*self.real.shape, pars.shape[1])), []
         for r, region in enumerate(self._regions):
             unit = region.scale if kind == MEAN else region.scale**2
             by_sample = [
                 [
-                    self._template(kind, sample, unit, pars, factors),
+                    moved.get((r, sample.name))
+                    or self._template(kind, sample, unit, pars, factors),
                     *self._factors(region, sample, pars, factors),
                 ]
                 for sample in region.samples
@@ -130,6 +149,16 @@ class DirectRates(PaddedBins):
                 value[r, : len(unit)] += product
             all_parts.append(by_sample)
         return DirectMoment(value, all_parts)
+
+    def by_sample(self, kind: int, pars: Array) -> list[list[Array]]:
+        """Each region's samples' moment at one point, in the units of `moment`."""
+        return [
+            [
+                functools.reduce(np.multiply, (part.value for part in parts))[:, 0]
+                for parts in region
+            ]
+            for region in self.moment(kind, pars, pars[:, None]).parts
+        ]
 
     def _slopes(self, by_sample: list[list[_Part]]) -> tuple[Array, Array]:
         """The indices of a region's parameters, and dM_j / dtheta_p as (p, j, t)."""
@@ -154,7 +183,7 @@ class DirectRates(PaddedBins):
     def jacobian(self, pars: Array) -> Array:
         """dM_j / dtheta_p of the mean at one point, as (parameter, bin)."""
         full = np.zeros((len(pars), *self.real.shape))
-        for r, by_sample in enumerate(self.moment(MEAN, pars[:, None]).parts):
+        for r, by_sample in enumerate(self.moment(MEAN, pars, pars[:, None], slopes=True).parts):
             used, slopes = self._slopes(by_sample)
             full[used, r, : slopes.shape[1]] = slopes[..., 0]
         return full[:, self.real]

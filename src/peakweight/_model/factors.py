@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,23 @@ class Factor(NamedTuple):
       each exponential with its first two derivatives.
     - `rounded_abs`: |x| beyond 1, and x^2 (15 - 10 x^2 + 3 x^4) / 8 within. A histosys adds
       x (hi - lo) / 2 + f(x) ((hi + lo) / 2 - nominal) to its sample.
+    - `tangent`: 0, with a slope of 1. Its term is a derivative, which adds nothing to the rate.
     """
 
-    kind: Literal["value", "normsys", "rounded_abs"]
+    kind: Literal["value", "normsys", "rounded_abs", "tangent"]
     parameter: str
     hi: float = 0.0
     lo: float = 0.0
+
+
+def rounded_abs(x: Any, xp: Any = np) -> Any:
+    x2 = x * x
+    return xp.where(xp.abs(x) < 1, x2 * (15 + x2 * (3 * x2 - 10)) / 8, xp.abs(x))
+
+
+def rounded_abs_slope(x: Array) -> Array:
+    x2 = x * x
+    return np.where(np.abs(x) < 1, x * (15 + x2 * (9 * x2 - 20)) / 4, np.sign(x))
 
 
 class FactorTable:
@@ -38,6 +49,7 @@ class FactorTable:
         kinds = np.array([f.kind for f in factors])
         self._normsys = np.flatnonzero(kinds == "normsys")
         self._rounded = np.flatnonzero(kinds == "rounded_abs")
+        self._tangent = np.flatnonzero(kinds == "tangent")
         hi, lo = np.array([factors[i][2:] for i in self._normsys]).reshape(-1, 2).T
         up, down = np.log(hi), -np.log(lo)
         self._up, self._down = up[:, None], down[:, None]
@@ -66,10 +78,9 @@ class FactorTable:
                 slope[self._normsys] = np.where(inside, derivative, rate * outer)
         if self._rounded.size:
             x = value[self._rounded]
-            inside, x2 = np.abs(x) < 1, x * x
-            value[self._rounded] = np.where(inside, x2 * (15 + x2 * (3 * x2 - 10)) / 8, np.abs(x))
+            value[self._rounded] = rounded_abs(x)
             if slopes:
-                slope[self._rounded] = np.where(
-                    inside, x * (15 + x2 * (9 * x2 - 20)) / 4, np.sign(x)
-                )
+                slope[self._rounded] = rounded_abs_slope(x)
+        if self._tangent.size:
+            value[self._tangent] = 0
         return value, slope

@@ -1,122 +1,112 @@
-"""A peak whose mass and width float.
-
-Its sample is the peak at one point, and its two linear Shapes are the derivatives there. Anchoring
-moves that point to the best fit, where the values and errors are those of the exact shape.
-"""
+"""The parameters of a floating peak: their ranges, and holding or releasing them."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from .._base import Array
-from .._spectra.lineshapes import Peak, extent, moved, shares, slopes
-from .roles import PEAK_ROLES, Role
-from .spec import HistoSys, Modifier, Sample, Setting, Shape, Spec
+from .._spectra.lineshapes import NARROWEST
+from .spec import PeakParameter, Sample, Setting, Spec
 
-# How far the derivatives are followed: in widths for the mass, and in ln(width).
-_REACH = {"mass": 1.0, "width": 0.5}
-
-
-def parameters_of(sample: Sample) -> dict[str, str]:
-    """The name of the parameter for what floats, of "mass" and "width"."""
-    roles = PEAK_ROLES.items() if sample.lineshape else ()
-    return {kind: modifier.name for kind, role in roles for modifier in sample.with_role(role)}
-
-
-def at_peak(sample: Sample, edges: Array, peak: Peak) -> Sample:
-    """The same sample as this peak. A variation keeps its change of mass and of width."""
-    old = sample.lineshape
-    assert old is not None
-    before, after = (
-        np.array([shares(p, edges, old.stretch), *slopes(p, edges, old.stretch).values()])
-        for p in (old.peak, peak)
-    )
-    total, ratio = sample.mean.sum(), sample.variance.sum() / sample.mean.sum()
-
-    def carried(side: Array) -> Array:
-        return np.asarray(
-            total * after[0] + np.linalg.lstsq(before.T, side - sample.mean)[0] @ after
-        )
-
-    def rebuilt(m: Modifier) -> Modifier:
-        if isinstance(m, HistoSys):
-            hi, lo = carried(m.hi), carried(m.lo)
-            return dataclasses.replace(m, hi=hi, lo=lo, hi_t2=None, lo_t2=None)
-        if isinstance(m, Shape) and m.moves_a_peak:
-            slope = after[1] if m.role == Role.PEAK_MASS else after[2]
-            return dataclasses.replace(m, basis=slope / after[0])
-        return m
-
-    return dataclasses.replace(
-        sample,
-        mean=total * after[0],
-        variance=total * ratio * after[0],
-        modifiers=tuple(map(rebuilt, sample.modifiers)),
-        anchor=float(np.sum(sample.anchor * sample.mean) / total),
-        lineshape=dataclasses.replace(old, peak=peak),
-    )
+# Beyond these a tail is absent, flat or exponential, so a wider range would change no shape.
+_RANGES = {
+    "alpha_low": (0.01, 10.0),
+    "alpha_high": (0.01, 10.0),
+    "n_low": (0.01, 1000.0),
+    "n_high": (0.01, 1000.0),
+    "ratio": (0.01, 100.0),
+}
 
 
-def _each_peak(spec: Spec, change: Callable[[Sample, Array], Sample]) -> Spec:
-    regions = []
+def parameters_of(sample: Sample) -> dict[str, PeakParameter]:
+    """The sample's floating parameters, by the quantity that each one is."""
+    return {modifier.of: modifier for modifier in sample.of_type(PeakParameter)}
+
+
+def given_value(sample: Sample, parameter: PeakParameter) -> float:
+    """The value at which the parameter leaves the peak as the analysis states it."""
+    assert sample.lineshape is not None
+    return sample.lineshape.peak.parameters[parameter.of] - parameter.offset
+
+
+def _range_of(sample: Sample, parameter: PeakParameter, edges: Array) -> list[float]:
+    given = given_value(sample, parameter)
+    if parameter.of == "fraction":
+        return [0.0, 1.0]
+    if parameter.of == "mass":
+        low, high = edges[[0, -1]] - parameter.offset
+        return [float(min(low, given)), float(max(high, given))]
+    low, high = _RANGES.get(parameter.of, (NARROWEST * np.diff(edges).min(), np.ptp(edges)))
+    return [float(min(low, given / 10)), float(max(high, 2 * given))]
+
+
+def with_peak_settings(spec: Spec) -> Spec:
+    """Start each floating parameter that has no setting yet at its given value, in its range."""
+    settings: dict[str, Setting] = {}
     for region in spec.regions:
-        edges = region.weighting.edges if region.weighting else None
-        samples = (
-            change(s, edges) if edges is not None and parameters_of(s) else s
-            for s in region.samples
-        )
-        regions.append(dataclasses.replace(region, samples=tuple(samples)))
-    return Spec(tuple(regions), spec.measurements)
-
-
-def with_peak_bounds(spec: Spec) -> Spec:
-    for sample in spec.samples:
-        for kind, name in parameters_of(sample).items():
-            assert sample.lineshape is not None
-            reach = _REACH[kind] * (extent(sample.lineshape.peak) if kind == "mass" else 1.0)
-            spec = spec.with_setting(
-                Setting(name, [0.0], [[-reach, reach]], spec.measurement.setting(name).fixed)
-            )
+        for sample in region.samples:
+            for parameter in sample.of_type(PeakParameter):
+                name, (low, high) = parameter.name, _range_of(sample, parameter, region.edges)
+                first = settings.get(name, Setting(name, [given_value(sample, parameter)]))
+                ((lowest, highest),) = first.bounds or [[low, high]]
+                bounds = [[min(low, lowest), max(high, highest)]]
+                settings[name] = dataclasses.replace(first, bounds=bounds)
+    for name, setting in settings.items():
+        if spec.measurement.setting(name).bounds is None:
+            spec = spec.with_setting(setting)
     return spec
 
 
-def stepped(spec: Spec, steps: Mapping[str, float]) -> Spec:
-    """With each peak moved by its parameters' values, which are then zero again."""
-
-    def change(sample: Sample, edges: Array) -> Sample:
-        assert sample.lineshape is not None
-        names = parameters_of(sample)
-        step = (steps.get(names.get(kind, ""), 0.0) for kind in PEAK_ROLES)
-        return at_peak(sample, edges, moved(sample.lineshape.peak, *step))
-
-    return with_peak_bounds(_each_peak(spec, change))
+def _listed_as_held(sample: Sample, names: Collection[str]) -> Sample:
+    more = tuple(m for m in sample.of_type(PeakParameter) if m.name in names)
+    if not (more and sample.lineshape):
+        return sample
+    lineshape = dataclasses.replace(sample.lineshape, held=sample.lineshape.held + more)
+    return dataclasses.replace(sample, lineshape=lineshape)
 
 
-def held_as_given(spec: Spec, wanted: Callable[[Sample], bool]) -> Spec:
-    """With the `wanted` samples' peaks back where the analysis states them, and fixed."""
+def held_as_given(spec: Spec, names: Collection[str]) -> Spec:
+    """Take these parameters away, so that each peak has the values that the analysis states."""
 
-    def change(sample: Sample, edges: Array) -> Sample:
-        if sample.lineshape is None or not wanted(sample):
+    def holding(sample: Sample) -> Sample:
+        kept = tuple(m for m in sample.modifiers if m.name not in names)
+        return dataclasses.replace(_listed_as_held(sample, names), modifiers=kept)
+
+    return spec.with_each_sample(holding).without_settings(names)
+
+
+def held_at(spec: Spec, values: Mapping[str, float]) -> Spec:
+    return fixed_at(spec.with_each_sample(lambda s: _listed_as_held(s, values)), values)
+
+
+def held_in(spec: Spec) -> set[str]:
+    return {m.name for sample in spec.samples if sample.lineshape for m in sample.lineshape.held}
+
+
+def released(spec: Spec) -> Spec:
+    """Let the parameters that were held float again, from their given values."""
+
+    def releasing(sample: Sample) -> Sample:
+        if not (sample.lineshape and sample.lineshape.held):
             return sample
-        mass, width = sample.lineshape.given
-        sample = at_peak(
-            sample, edges, dataclasses.replace(sample.lineshape.peak, mass=mass, width=width)
-        )
-        return dataclasses.replace(
-            sample, modifiers=tuple(m for m in sample.modifiers if not m.moves_a_peak)
-        )
+        absent = tuple(m for m in sample.lineshape.held if not sample.has(m.name))
+        lineshape = dataclasses.replace(sample.lineshape, held=())
+        return dataclasses.replace(sample, modifiers=sample.modifiers + absent, lineshape=lineshape)
 
-    held = _each_peak(spec, change)
-    gone = {m.name for m in spec.modifiers} - {m.name for m in held.modifiers}
-    measurements = (
-        dataclasses.replace(m, settings=tuple(s for s in m.settings if s.name not in gone))
-        for m in held.measurements
-    )
-    return Spec(held.regions, tuple(measurements))
+    return with_peak_settings(spec.with_each_sample(releasing).without_settings(held_in(spec)))
 
 
-def signal_floats(spec: Spec) -> bool:
-    return any(map(parameters_of, spec.signals))
+def fixed_at(spec: Spec, values: Mapping[str, float]) -> Spec:
+    for name, value in values.items():
+        setting = spec.measurement.setting(name)
+        spec = spec.with_setting(dataclasses.replace(setting, inits=[value], fixed=True))
+    return spec
+
+
+def floating_in_signal(spec: Spec) -> list[str]:
+    """The names of the signal peak's parameters that are fitted."""
+    names = (m.name for sample in spec.signals for m in sample.modifiers if m.floats_a_peak)
+    return [name for name in dict.fromkeys(names) if not spec.measurement.setting(name).fixed]

@@ -26,10 +26,12 @@ import numpy as np
 from scipy import special
 
 from .._base import Array
+from .._spectra.moments import Spectrum
 from . import costs
 from .direct_rates import DirectRates
+from .moving import MEAN, VARIANCE, peak_groups
 from .parameters import ParameterTable
-from .rates import MEAN, VARIANCE, Rates
+from .rates import Rates
 from .spec import NormFactor, Shape, Spec
 from .terms import can_multiply_out
 
@@ -40,20 +42,23 @@ class Kernel:
     `names`, `inits`, `bounds`, `fixed` and `constrained` have an entry per parameter, and `poi` is
     an index into them. So have `auxdata` (a_p), `precision` (tau_p, or 0 for a free parameter) and
     `counted`, which marks the Poisson constraints. `amplitudes` marks the factors that multiply an
-    exponential. `scale` and `shift` are s_j and c_j, in pyhf's order of bins.
+    exponential. `scale` and `shift` are s_j and c_j, in pyhf's order of bins. `peaks` has each
+    group of moving peaks, with the indices of its parameters.
     """
 
     def __init__(self, spec: Spec) -> None:
         regions, measurement = spec.in_order, spec.measurement
         self._gaussian_regions = np.array([region.is_gaussian for region in regions])
         self.gaussian = bool(self._gaussian_regions.any())
-        table = ParameterTable(spec)
+        self.spec, groups = spec, peak_groups(regions)
+        self._table = table = ParameterTable(spec)
         self.names, parameters = list(table.by_name), table.by_name.values()
         self._rates: Any
         if self.names and all(map(can_multiply_out, regions)):
-            self._rates = Rates(regions, self.names)
+            self._rates = Rates(regions, self.names, groups)
         else:
-            self._rates = DirectRates(regions, table)
+            self._rates = DirectRates(regions, table, groups)
+        self.peaks = [(group, list(map(self.names.index, group.names))) for group in groups]
         self.poi = self.names.index(measurement.poi) if measurement.poi in self.names else -1
         self.inits = np.array([p.init for p in parameters], float)
         self.bounds = np.array([p.bounds for p in parameters], float).reshape(-1, 2)
@@ -102,8 +107,28 @@ class Kernel:
         """mu_j and V_j (Eq. 6, 7 and 13), each (bin,) in weighted units, at one point."""
         rates = self._rates
         x = rates.coefficients(pars[:, None])
-        mean, variance = (rates.moment(k, x).value[rates.real][:, 0] for k in (MEAN, VARIANCE))
-        return mean * self.scale, variance * self.scale**2
+        mean, variance = (rates.moment(k, x, pars[:, None]).value for k in (MEAN, VARIANCE))
+        return mean[rates.real][:, 0] * self.scale, variance[rates.real][:, 0] * self.scale**2
+
+    def by_sample(self, pars: Array) -> dict[str, dict[str, Spectrum]]:
+        """The same of each sample, by the names of its region and of itself."""
+        regions = self.spec.in_order
+        rates = DirectRates(regions, self._table, [group for group, _ in self.peaks])
+        means, variances = (rates.by_sample(kind, pars) for kind in (MEAN, VARIANCE))
+        return {
+            region.name: {
+                sample.name: Spectrum(means[r][k] * region.scale, variances[r][k] * region.scale**2)
+                for k, sample in enumerate(region.samples)
+            }
+            for r, region in enumerate(regions)
+        }
+
+    def steepness(self, pars: Array) -> Array:
+        """One over the longest step that a fit should take in each parameter. 0 sets no limit."""
+        steepness = np.zeros(pars.shape)
+        for group, indices in self.peaks:
+            steepness[indices] = np.maximum(steepness[indices], group.steepness(pars[indices]))
+        return steepness
 
     def signal_and_background(self, pars: Array) -> tuple[Array, Array]:
         """The mean and the variance, as (2, bin), of the signal at mu = 1 and of the background."""
@@ -143,31 +168,61 @@ class Kernel:
             derivatives[:2, ~rows] = poisson[1:]
         return [gaussian[0] + poisson[0], *derivatives]
 
+    def _moments_at(self, pars: Array, *, slopes: bool) -> tuple[list[Any], Array]:
+        """The mean and, if the likelihood needs it, the variance, with the coefficients' slopes."""
+        rates, kinds = self._rates, (MEAN, VARIANCE) if self.gaussian else (MEAN,)
+        x, chain = (
+            rates.coefficients_and_slopes(pars) if slopes else (rates.coefficients(pars), pars)
+        )
+        return [rates.moment(kind, x, pars, slopes=slopes) for kind in kinds], chain
+
+    def _costs(self, moments: list[Any], n: Array, *, slopes: bool) -> list[Array]:
+        rate = np.add(moments[MEAN].value, self._offset, out=moments[MEAN].value)
+        if not self.gaussian:
+            return list(costs.poisson(rate, n, self._anchor, slopes=slopes))
+        v = moments[VARIANCE].value + ~self._rates.real[..., None]
+        return self._bin_costs(rate, v, n, slopes=slopes)
+
+    def _by_parameter(
+        self, moments: list[Any], by_bin: list[Array], chain: Array
+    ) -> tuple[Array, Array]:
+        g, h = self._rates.by_coefficient(moments[MEAN], *by_bin[:2])
+        if self.gaussian:
+            g_variance, h_variance = self._rates.by_coefficient(moments[VARIANCE], *by_bin[2:])
+            g, h = g + g_variance, h + h_variance
+        gradient, curvature = self._rates.by_parameter(g, h, chain)
+        return gradient, curvature
+
     def objective(self, pars: Array, n: Array, aux: Array, *, slopes: bool) -> tuple[Array, ...]:
         """-ln L as (dataset,), from `pars` and `aux` as (parameter, dataset) and n from `counts`.
 
         With `slopes`, also the gradient as (parameter, dataset) and the curvature as
         (parameter, parameter, dataset).
         """
-        rates = self._rates
-        x, chain = rates.coefficients_and_slopes(pars) if slopes else (rates.coefficients(pars), n)
-        mean = rates.moment(MEAN, x)
-        rate = np.add(mean.value, self._offset, out=mean.value)
-        if self.gaussian:
-            variance = rates.moment(VARIANCE, x)
-            v = variance.value + ~rates.real[..., None]
-            cost, *by_bin = self._bin_costs(rate, v, n, slopes=slopes)
-        else:
-            cost, *by_bin = costs.poisson(rate, n, self._anchor, slopes=slopes)
+        moments, chain = self._moments_at(pars, slopes=slopes)
+        cost, *by_bin = self._costs(moments, n, slopes=slopes)
         penalty, pull, stiffness = self.constraints(pars, aux)
         cost = cost + penalty.sum(axis=0)
         if not slopes:
             return (cost,)
-        g, h = rates.by_coefficient(mean, *by_bin[:2])
-        if self.gaussian:
-            g_variance, h_variance = rates.by_coefficient(variance, *by_bin[2:])
-            g, h = g + g_variance, h + h_variance
-        gradient, curvature = rates.by_parameter(g, h, chain)
+        gradient, curvature = self._by_parameter(moments, by_bin, chain)
         constrained = np.flatnonzero(self.constrained)
         curvature[constrained, constrained] += stiffness[constrained]
         return cost, gradient + pull, curvature
+
+    def bends(self, pars: Array, n: Array, indices: Array, steps: Array) -> Array:
+        """The term that the curvature leaves out, in the rows and columns of some parameters.
+
+        It is sum_j cost_j' d2lambda_j/dtheta_p dtheta_q, by differences over their `steps`.
+        """
+        moments, chain = self._moments_at(pars, slopes=True)
+        by_bin = self._costs(moments, n, slopes=True)[1:]
+        gradient = self._by_parameter(moments, by_bin, chain)[0]
+        points = np.repeat(pars[:, None], len(indices), axis=1)  # (parameter, step, dataset)
+        points[indices, np.arange(len(indices))] += steps
+        moments, chain = self._moments_at(points.reshape(len(pars), -1), slopes=True)
+        moved = self._by_parameter(moments, [np.tile(x, len(indices)) for x in by_bin], chain)[0]
+        bends = np.zeros((len(pars), *pars.shape))
+        bends[:, indices] = (moved.reshape(points.shape) - gradient[:, None]) / steps
+        bends[np.ix_(indices, indices)] /= 2
+        return np.asarray(bends + bends.swapaxes(0, 1))

@@ -7,17 +7,16 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 import re
-from collections.abc import Mapping
 
 from .roles import Role
-from .spec import Sample, Shape, Spec
+from .spec import PerBin, Region, Sample, Shape, Spec
 
 # CMS adds this to -ln L for each parameter.
 _PENALTY = 0.5
-# Each combination is fitted apart, so their number has a limit.
-MOST_COMBINATIONS = 128
+
+# For each of the envelopes' indices, in the workspace's order, the place of its function.
+Choice = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,52 +50,65 @@ def _as_function(sample: Sample, choice: int) -> Sample:
     )
 
 
-def _member(spec: Spec, choices: Mapping[str, int]) -> Member:
-    regions, names, parameters = [], dict[str, str](), 0
-    for region in spec.regions:
-        samples = [
-            _as_function(s, choices[s.envelope.index]) if s.envelope else s for s in region.samples
-        ]
-        regions.append(dataclasses.replace(region, samples=tuple(samples)))
-        for sample in samples:
-            if sample.envelope:
-                parameters += len(sample.of_type(Shape))
-                names.setdefault(sample.envelope.index, sample.function or "")
-    return Member(
-        " + ".join(names.values()), Spec(tuple(regions), spec.measurements), _PENALTY * parameters
-    )
-
-
-def combinations_in(spec: Spec) -> int:
-    """In how many ways the channels can choose their functions."""
-    envelopes = (sample.envelope for sample in spec.samples if sample.envelope)
-    return math.prod({envelope.index: len(envelope.functions) for envelope in envelopes}.values())
-
-
-def members_of(spec: Spec) -> list[Member]:
-    """Every combination of each index's functions, or a workspace with no envelope by itself.
-
-    Where those are too many: the present one, each that differs from it in one index, and each
-    with one function for all.
-    """
-    known, present = dict[str, list[str]](), dict[str, int]()
+def _envelopes(spec: Spec) -> dict[str, tuple[list[str], int]]:
+    """By index, the names of its functions and the place of the one that the workspace has."""
+    envelopes: dict[str, tuple[list[str], int]] = {}
     for sample in spec.samples:
-        if sample.envelope and sample.envelope.index not in known:
-            known[sample.envelope.index] = names = [f.function for f in sample.envelope.functions]
-            present[sample.envelope.index] = (
-                names.index(sample.function) if sample.function in names else 0
-            )
-    if not known:
-        return [Member("", spec, 0.0)]
-    ranges = [range(len(names)) for names in known.values()]
-    if combinations_in(spec) <= MOST_COMBINATIONS:
-        options = [dict(zip(known, own, strict=True)) for own in itertools.product(*ranges)]
-    else:
-        options = [
-            present | {index: k} for index, own in zip(known, ranges, strict=True) for k in own
-        ]
-        options += [
-            {i: names.index(name) if name in names else present[i] for i, names in known.items()}
-            for name in dict.fromkeys(itertools.chain(*known.values()))
-        ]
-    return [_member(spec, choices) for choices in {tuple(o.values()): o for o in options}.values()]
+        if sample.envelope:
+            names = [alternative.function for alternative in sample.envelope.functions]
+            place = names.index(sample.function) if sample.function in names else 0
+            envelopes.setdefault(sample.envelope.index, (names, place))
+    return envelopes
+
+
+def indices_of(spec: Spec) -> list[str]:
+    return list(_envelopes(spec))
+
+
+def present_choice(spec: Spec) -> Choice:
+    return tuple(place for _, place in _envelopes(spec).values())
+
+
+def all_choices(spec: Spec) -> list[Choice]:
+    return list(itertools.product(*(range(len(names)) for names, _ in _envelopes(spec).values())))
+
+
+def member_of(spec: Spec, choice: Choice) -> Member:
+    """The workspace with these functions. A new function starts at its fit to the sidebands."""
+    if not choice:
+        return Member("", spec, 0.0)
+    places = dict(zip(indices_of(spec), choice, strict=True))
+    chosen = spec.with_each_sample(
+        lambda s: _as_function(s, places[s.envelope.index]) if s.envelope else s
+    )
+    for old, new in zip(spec.samples, list(chosen.samples), strict=True):
+        for modifier in (
+            () if new is old else (*old.with_role(Role.BACKGROUND_NORM), *old.of_type(Shape))
+        ):
+            if (setting := spec.measurement.setting(modifier.name)).inits and not setting.fixed:
+                chosen = chosen.with_setting(dataclasses.replace(setting, inits=None))
+    enveloped = [sample for sample in chosen.samples if sample.envelope]
+    names = (names[place] for names, place in _envelopes(chosen).values())
+    penalty = _PENALTY * sum(len(sample.of_type(Shape)) for sample in enveloped)
+    return Member(" + ".join(names), chosen, penalty)
+
+
+def _ties(region: Region) -> set[str]:
+    """What makes regions choose, or number their parameters, together."""
+    indices = {sample.envelope.index for sample in region.samples if sample.envelope}
+    return indices | {m.name for sample in region.samples for m in sample.of_type(PerBin)}
+
+
+def independent_parts(spec: Spec) -> list[Spec]:
+    """The regions in groups that choose their functions apart. Those with no choice are one."""
+    parts: list[tuple[set[str], list[Region]]] = []
+    for region in spec.regions:
+        ties, regions = _ties(region), [region]
+        for part in [part for part in parts if part[0] & ties]:
+            ties, regions = ties | part[0], part[1] + regions
+            parts.remove(part)
+        parts.append((ties, regions))
+    specs = [spec.with_regions(regions) for _, regions in parts]
+    rest = [region for part in specs if not part.has_envelope for region in part.regions]
+    choosing = [part for part in specs if part.has_envelope]
+    return [*choosing, spec.with_regions(rest)] if rest else choosing

@@ -8,7 +8,19 @@ from typing import Literal
 import numpy as np
 
 from .._base import Array, InputError
-from .spec import HistoSys, Lumi, Modifier, NormFactor, NormSys, PerBin, Region, Setting, Spec
+from .spec import (
+    HistoSys,
+    Lumi,
+    Modifier,
+    NormFactor,
+    NormSys,
+    PeakParameter,
+    PeakShift,
+    PerBin,
+    Region,
+    Setting,
+    Spec,
+)
 
 # Of pyhf's default bounds, only a factor's floor at zero is physical.
 _ANY, _FACTOR, _CONSTRAINED_FACTOR = (-np.inf, np.inf), (0.0, np.inf), (1e-10, np.inf)
@@ -73,8 +85,10 @@ def _of_whole_sample(modifier: Modifier, setting: Setting) -> Parameter:
             return Parameter(name, 1.0, _FACTOR)
         case NormSys(name, hi, lo) if min(hi, lo) <= 0:
             raise InputError(f"the normsys '{name}' needs its hi and lo above zero")
-        case NormSys(name) | HistoSys(name):
+        case NormSys(name) | HistoSys(name) | PeakShift(name):
             return Parameter(name, 0.0, _ANY, False, "normal", 0.0, 1.0)
+        case PeakParameter(name) if not (setting.inits and setting.bounds):
+            raise InputError(f"$.measurements[0].config: '{name}' needs its `inits` and `bounds`")
         case Lumi(name):
             if not (setting.auxdata and setting.sigmas):
                 raise InputError(

@@ -11,10 +11,11 @@ import pyhf
 
 from .._base import Array, InputError, Json, suggestion, warn
 from .._diagnostics import NOTHING, Diagnostics, cautioned
+from .._spectra.tabulated import Tabulated
 from .codec import read_spec, write_spec
 from .costs import FLOOR, LEAST_VARIANCE, WALL, stretch
 from .kernel import Kernel
-from .modifiers import MODIFIER_SET
+from .modifiers import modifier_set
 from .spec import HistoSys, Modifier, PerBin, Sample, Spec
 
 PYHF_ERRORS = (
@@ -49,7 +50,10 @@ def _of_variance(sample: Sample) -> Sample:
             return dataclasses.replace(modifier, errors=modifier.errors * ratio)
         return modifier
 
-    return dataclasses.replace(sample, mean=variance, modifiers=tuple(map(moved, sample.modifiers)))
+    lineshape, modifiers = sample.lineshape, tuple(map(moved, sample.modifiers))
+    if lineshape and isinstance(table := lineshape.peak, Tabulated):
+        lineshape = dataclasses.replace(lineshape, peak=dataclasses.replace(table, t1=table.t2))
+    return dataclasses.replace(sample, mean=variance, modifiers=modifiers, lineshape=lineshape)
 
 
 class _Spectrum:
@@ -99,9 +103,9 @@ class Model(pyhf.Model):
     def __init__(self, spec: Json, *, batch_size: int | None = None, **options: Any) -> None:
         if pyhf.tensorlib.name not in ("numpy", "jax"):
             raise InputError(f"the {pyhf.tensorlib.name} backend is unsupported: use numpy or jax")
-        self._options = {"modifier_set": MODIFIER_SET, "validate": False, **options}
+        self._parts = read_spec(spec)
+        self._options = {"modifier_set": modifier_set(self._parts), "validate": False, **options}
         super().__init__(spec, batch_size=batch_size, **self._options)
-        self._parts = read_spec(self.spec)
         regions = self._parts.in_order
         self._constants = np.hstack(
             [(r.scale, r.shift, np.maximum(r.anchor_count, FLOOR)) for r in regions]
@@ -119,9 +123,10 @@ class Model(pyhf.Model):
             dataclasses.replace(region, samples=tuple(map(_of_variance, region.samples)))
             for region in self._parts.regions
         )
-        channels = write_spec(Spec(tuple(regions), ()))["channels"]
-        spec = {**self.spec, "channels": channels}
-        return pyhf.Model(spec, batch_size=self.batch_size, **self._options).main_model
+        parts = Spec(tuple(regions), ())
+        spec = {**self.spec, "channels": write_spec(parts)["channels"]}
+        options = self._options | {"modifier_set": modifier_set(parts)}
+        return pyhf.Model(spec, batch_size=self.batch_size, **options).main_model
 
     def variance(self, pars: Any) -> Any:
         """V_j = N_S t2_Sj + N_B t2_Bj (Eq. 13), in every bin."""
@@ -211,6 +216,10 @@ def pyhf_model(channels: list[Json], config: Json, **options: Any) -> pyhf.Model
             "bounds": [[0, 10 * entry["auxdata"][0]]],
             **entry,
         }
+    for modifier in (m for c in channels for s in c["samples"] for m in s["modifiers"]):
+        if "range" in modifier:
+            name = modifier["name"]
+            given[name] = {"name": name, "bounds": [modifier["range"]], **given.get(name, {})}
     kind = Model if any("weighted" in channel for channel in channels) else pyhf.Model
     try:
         return kind({"channels": channels, "parameters": list(given.values())}, **options)

@@ -16,6 +16,9 @@ and a coefficient's derivative by a parameter is the product rule,
 
     J_up = dx_u / dtheta_p = sum_{d: f_d depends on theta_p} f_d' prod_{e != d} f_e.
 
+A peak that `moving` moves is one more term, whose vector is computed at each point. Each of its
+derivatives is a term too, with x_u = 0, and with the peak's own coefficient as its slope.
+
 Axes are r region, u and v term, d factor of a term, j bin, p and q parameter, and t dataset. The
 dataset comes last, since numpy is fast along the last axis. Regions are padded to one number of
 terms and bins with vectors of zeros. A region depends on few of the parameters, so J is kept for
@@ -32,21 +35,25 @@ import numpy as np
 
 from .._base import Array
 from .factors import FactorTable
+from .moving import MEAN, PeakGroup
 from .spec import Region
-from .terms import region_terms
+from .terms import Term, moving_terms, region_terms
 
-MEAN, VARIANCE = 0, 1
 # Keeps a wild trial step finite.
-LARGEST_EXPONENT = 50.0
+LARGEST_EXPONENT = 200.0
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Moment:
-    """M as (r, j, t), and for each group of terms its gain G as (r, j, t), or None for 1."""
+    """M as (r, j, t), and for each group of terms its gain G as (r, j, t), or None for 1.
+
+    `moving` has the vectors of the moving peaks' terms as (r, u, j, t), if slopes were asked for.
+    """
 
     kind: int
     value: Array
     gains: list[tuple[slice, Array | None]]
+    moving: Array | None
 
 
 class PaddedBins:
@@ -68,18 +75,32 @@ class PaddedBins:
 class Rates(PaddedBins):
     """For regions that `terms.can_multiply_out` accepts."""
 
-    def __init__(self, regions: Sequence[Region], names: list[str]) -> None:
+    def __init__(
+        self, regions: Sequence[Region], names: list[str], peaks: Sequence[PeakGroup]
+    ) -> None:
         super().__init__(regions)
-        expanded = [region_terms(region) for region in regions]
-        groups = [(terms.plain, terms.curved, terms.exponent) for terms in expanded]
-        starts = np.cumsum([0, *np.max([list(map(len, own)) for own in groups], axis=0)]).tolist()
-        self._plain, self._curved, self._exponent = itertools.starmap(
+        moving: list[list[Term]] = [[] for _ in regions]
+        # Each group, its parameters' indices, its first term in each region, and s_j there.
+        self._peaks = []
+        for peak in peaks:
+            first = np.array([len(moving[r]) for r in peak.regions])
+            for r, sample in zip(peak.regions, peak.samples, strict=True):
+                moving[r] += moving_terms(sample, peak.names)
+            scale = np.array([regions[r].scale for r in peak.regions])[..., None]
+            self._peaks.append((peak, list(map(names.index, peak.names)), first, scale))
+        by_region = [
+            (terms.plain, terms.curved, terms.exponent, moving[r])
+            for r, terms in enumerate(map(region_terms, regions))
+        ]
+        counts = np.max([list(map(len, groups)) for groups in by_region], axis=0)
+        starts = np.cumsum([0, *counts]).tolist()
+        self._plain, self._curved, self._exponent, self._moving = itertools.starmap(
             slice, itertools.pairwise(starts)
         )
         placed = {
             (r, start + offset): term
-            for r, own in enumerate(groups)
-            for start, group in zip(starts, own, strict=False)
+            for r, groups in enumerate(by_region)
+            for start, group in zip(starts, groups, strict=False)
             for offset, term in enumerate(group)
         }
         sizes = self.real.sum(axis=1)
@@ -98,14 +119,14 @@ class Rates(PaddedBins):
 
         # Padding points at one parameter past the real ones, whose derivatives are thrown away.
         self._spare, parameter = len(names), self._table.parameter[self._rows]  # (d, r, u)
-        own = [np.setdiff1d(parameter[:, r], [self._spare]) for r in range(len(regions))]
+        used = [np.setdiff1d(parameter[:, r], [self._spare]) for r in range(len(regions))]
         # (r, p): the index in `names` of each of a region's own parameters.
-        self._own = np.full((len(regions), max(map(len, own))), self._spare)
-        for r, indices in enumerate(own):
-            self._own[r, : len(indices)] = indices
+        self._used = np.full((len(regions), max(map(len, used))), self._spare)
+        for r, indices in enumerate(used):
+            self._used[r, : len(indices)] = indices
         # (r, u, p, d): 1 where factor d of term u depends on the region's parameter p.
         by_term = np.einsum("dru->rud", parameter)[:, :, None, :]
-        self._depends = 1.0 * ((by_term == self._own[:, None, :, None]) & (by_term != self._spare))
+        self._depends = 1.0 * ((by_term == self._used[:, None, :, None]) & (by_term != self._spare))
 
     def coefficients(self, pars: Array) -> Array:
         """x as (r, u, t), from `pars` as (parameter, t)."""
@@ -118,30 +139,52 @@ class Rates(PaddedBins):
             product[d] *= value[e]  # f_d' times every other f_e, as (d, r, u, t)
         return value.prod(axis=0), self._depends @ np.einsum("drut->rudt", product)
 
-    def moment(self, kind: int, x: Array) -> Moment:
+    def _add_peaks(
+        self, total: Array, kind: int, x: Array, pars: Array, *, slopes: bool
+    ) -> Array | None:
+        """Add the moving peaks to `total`, and with `slopes` return their terms' vectors."""
+        vectors, x = None, x[:, self._moving]
+        if slopes and self._peaks:
+            vectors = np.zeros((*x.shape[:2], *total.shape[1:]))
+        for peak, indices, first, scale in self._peaks:
+            value, derivatives = peak.moment(kind, pars[indices], slopes=slopes)
+            unit, bins = scale if kind == MEAN else scale**2, slice(scale.shape[1])
+            value /= unit
+            total[peak.regions, bins] += x[peak.regions, first, None] * value
+            if vectors is not None:
+                vectors[peak.regions, first, bins] = value
+                rows = np.array(peak.regions)[:, None], first[:, None] + 1 + np.arange(len(indices))
+                vectors[*rows, bins] = derivatives / unit[:, None]
+        return vectors
+
+    def moment(self, kind: int, x: Array, pars: Array, *, slopes: bool = False) -> Moment:
         """The MEAN in units of s_j, or the VARIANCE in units of s_j^2."""
 
         def summed(group: slice) -> Array:
             return np.asarray(self._transposed[kind][..., group] @ x[:, group])
 
         total = summed(self._plain)
+        moving = self._add_peaks(total, kind, x, pars, slopes=slopes)
         if self._exponent.stop == self._exponent.start:
-            return Moment(kind, total, [(self._plain, None)])
+            return Moment(kind, total, [(self._plain, None)], moving)
         exponential = np.exp(np.minimum(summed(self._exponent), LARGEST_EXPONENT))
         curved = summed(self._curved) * exponential
         total += curved
         gains = [(self._plain, None), (self._curved, exponential), (self._exponent, curved)]
-        return Moment(kind, total, gains)
+        return Moment(kind, total, gains, moving)
 
     def jacobian(self, pars: Array) -> Array:
         """dM_j / dtheta_p = sum_u J_up G_j A_uj of the mean at one point, as (parameter, bin)."""
         x, slopes = self.coefficients_and_slopes(pars[:, None])
         by_term = self._vectors[MEAN].copy()  # (r, u, j)
-        for group, gain in self.moment(MEAN, x).gains:
+        mean = self.moment(MEAN, x, pars[:, None], slopes=True)
+        for group, gain in mean.gains:
             by_term[:, group] *= 1.0 if gain is None else gain[:, None, :, 0]
+        if mean.moving is not None:
+            by_term[:, self._moving] = mean.moving[..., 0]
         full = np.zeros((self._spare + 1, *self.real.shape))
-        for r, own in enumerate(self._own):
-            full[own, r] = slopes[r, :, :, 0].T @ by_term[r]
+        for r, used in enumerate(self._used):
+            full[used, r] = slopes[r, :, :, 0].T @ by_term[r]
         return full[:-1, self.real]
 
     def by_coefficient(self, moment: Moment, first: Array, second: Array) -> tuple[Array, Array]:
@@ -162,6 +205,14 @@ class Rates(PaddedBins):
                 block = pairs.reshape(regions, -1, bins) @ twice
                 h[:, u, v] = block.reshape(*pairs.shape[:3], datasets)
                 h[:, v, u] = h[:, u, v].swapaxes(1, 2)
+        if (moving := moment.moving) is not None:
+            v, weighted = self._moving, moving * second[:, None]
+            g[:, v] = np.einsum("rvjt,rjt->rvt", moving, first)
+            h[:, v, v] = np.einsum("rujt,rvjt->ruvt", weighted, moving)
+            for u, gain in moment.gains:
+                block = weighted if gain is None else weighted * gain[:, None]
+                h[:, v, u] = vectors[:, None, u] @ block
+                h[:, u, v] = h[:, v, u].swapaxes(1, 2)
         return g, h
 
     def by_parameter(self, g: Array, h: Array, slopes: Array) -> tuple[Array, Array]:
@@ -170,12 +221,12 @@ class Rates(PaddedBins):
         gradient_p   = sum_u  g_u J_up             (parameter, t)
         curvature_pq = sum_uv J_up h_uv J_vq       (parameter, parameter, t)
         """
-        own_gradient = np.einsum("rut,rupt->rpt", g, slopes)
+        region_gradient = np.einsum("rut,rupt->rpt", g, slopes)
         half = np.einsum("ruvt,rvqt->ruqt", h, slopes)
-        own_curvature = np.einsum("rupt,ruqt->rpqt", slopes, half)
+        region_curvature = np.einsum("rupt,ruqt->rpqt", slopes, half)
         size, datasets = self._spare + 1, g.shape[-1]
         gradient, curvature = np.zeros((size, datasets)), np.zeros((size, size, datasets))
-        for r, own in enumerate(self._own):
-            gradient[own] += own_gradient[r]
-            curvature[own[:, None], own] += own_curvature[r]
+        for r, used in enumerate(self._used):
+            gradient[used] += region_gradient[r]
+            curvature[used[:, None], used] += region_curvature[r]
         return gradient[:-1], curvature[:-1, :-1]

@@ -15,6 +15,7 @@ class Role(enum.StrEnum):
     TEMPLATE_NOISE = "template_noise"
     PEAK_MASS = "peak_mass"
     PEAK_WIDTH = "peak_width"
+    PEAK_SHAPE = "peak_shape"
     BACKGROUND_NORM = "background_norm"
     BACKGROUND_SHAPE = "background_shape"
     SPURIOUS_SIGNAL = "spurious_signal"
@@ -22,11 +23,8 @@ class Role(enum.StrEnum):
     COMPONENT_NOISE = "component_noise"
 
 
+PEAK_ROLES = frozenset({Role.PEAK_MASS, Role.PEAK_WIDTH, Role.PEAK_SHAPE})
 # These change the weight or the mass of a sample's events, and not their number.
-KEEP_THE_EVENTS = frozenset(
-    {Role.MEAN_WEIGHT, Role.VARIATION, Role.TEMPLATE_NOISE, Role.PEAK_MASS, Role.PEAK_WIDTH}
-)
+KEEP_THE_EVENTS = PEAK_ROLES | {Role.MEAN_WEIGHT, Role.VARIATION, Role.TEMPLATE_NOISE}
 # One systematic may act in several of these ways, in different channels.
 SHAREABLE = frozenset({Role.NORMALISATION, Role.MEAN_WEIGHT, Role.VARIATION})
-# By what floats: the offset of a peak's mass, and that of ln(width).
-PEAK_ROLES = {"mass": Role.PEAK_MASS, "width": Role.PEAK_WIDTH}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from .._base import Array
 from .._diagnostics import NOTHING, Diagnostics, joined
 from .._spectra.lineshapes import Peak
+from .._spectra.tabulated import Tabulated
 from .._spectra.weight_distribution import EventWeights
 from .roles import PEAK_ROLES, Role
 
@@ -33,16 +34,18 @@ class _Named:
     """Modifiers with the same `name` share one parameter.
 
     `named_for` is set on a parameter that belongs to one spectrum alone. It is that spectrum's
-    name when the workspace was built, with which the parameter's name ends.
+    name when the workspace was built, with which the parameter's name ends. A free parameter's
+    `range` replaces pyhf's default bounds for Minuit's sake, and bounds no result of ours.
     """
 
     name: str
     role: Role | None = dataclasses.field(default=None, kw_only=True)
     named_for: str | None = dataclasses.field(default=None, kw_only=True)
+    range: tuple[float, float] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
-    def moves_a_peak(self) -> bool:
-        return self.role in PEAK_ROLES.values()
+    def floats_a_peak(self) -> bool:
+        return self.role in PEAK_ROLES
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,22 +97,44 @@ class PerBin(_Named):
     errors: Array | None = None
 
 
-Modifier = NormFactor | NormSys | HistoSys | Shape | Lumi | PerBin
+@dataclasses.dataclass(frozen=True, eq=False)
+class PeakParameter(_Named):
+    """A free parameter. With its `offset`, it is the peak's mass or other quantity `of`."""
+
+    of: str
+    offset: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PeakShift(_Named):
+    """What a constrained parameter at +1 and at -1 adds to a peak's mass, and its width's factors.
+
+    A `relative` shift is a share of the mass.
+    """
+
+    shift: tuple[float, float]
+    stretch: tuple[float, float]
+    relative: bool = False
+
+
+Modifier = NormFactor | NormSys | HistoSys | Shape | Lumi | PerBin | PeakParameter | PeakShift
 M = TypeVar("M", bound=Modifier)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Lineshape:
-    """A sample that is this `peak`, `stretch` times wider.
+    """A sample that is this `peak`, `stretch` times wider, before any parameter moves it.
 
-    `given` is its mass and width as the analysis states them, from which a floating peak has moved
-    to its fit. With `may_hold`, it goes back there if the data cannot place it.
+    A floating mass is looked for in the `window`, if there is one. With `may_hold`, a parameter
+    that the data cannot place is listed in `held`. It then leaves the sample's modifiers, unless
+    it is fixed where the fit left it.
     """
 
-    peak: Peak
-    stretch: float
-    given: tuple[float, float]
+    peak: Peak | Tabulated
+    stretch: float = 1.0
+    window: tuple[float, float] | None = None
     may_hold: bool = True
+    held: tuple[PeakParameter, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,6 +174,11 @@ class Sample:
 
     def of_type(self, kind: type[M]) -> list[M]:
         return [modifier for modifier in self.modifiers if isinstance(modifier, kind)]
+
+    @property
+    def moves(self) -> bool:
+        """Whether a parameter changes its peak's place or shape."""
+        return any(isinstance(m, PeakParameter | PeakShift) for m in self.modifiers)
 
     def has(self, parameter: str) -> bool:
         return any(modifier.name == parameter for modifier in self.modifiers)
@@ -233,6 +263,12 @@ class Region:
     @property
     def is_asimov(self) -> bool:
         return self.weighting is not None and self.weighting.asimov
+
+    @property
+    def edges(self) -> Array:
+        """Every region that has a lineshape knows its bins' edges."""
+        assert self.weighting is not None and self.weighting.edges is not None
+        return self.weighting.edges
 
     @property
     def scale(self) -> Array:
@@ -380,6 +416,17 @@ class Spec:
 
     def with_each_sample(self, change: Callable[[Sample], Sample]) -> Spec:
         return self.with_regions(r.with_samples(map(change, r.samples)) for r in self.regions)
+
+    def reporting(self, diagnostics: Diagnostics) -> Spec:
+        """Keep these diagnostics with the workspace."""
+        return self.with_regions(region.reporting(diagnostics) for region in self.regions)
+
+    def without_settings(self, names: Collection[str]) -> Spec:
+        measurements = (
+            dataclasses.replace(m, settings=tuple(s for s in m.settings if s.name not in names))
+            for m in self.measurements
+        )
+        return Spec(self.regions, tuple(measurements))
 
     def with_setting(self, setting: Setting) -> Spec:
         return Spec(self.regions, (self.measurement.updated(setting), *self.measurements[1:]))

@@ -13,6 +13,7 @@ _LABELS = {
     Role.SPURIOUS_SIGNAL: "Spurious signal",
     Role.PEAK_MASS: "{sample} mass",
     Role.PEAK_WIDTH: "{sample} width",
+    Role.PEAK_SHAPE: "{sample} shape {number}",
     Role.BACKGROUND_NORM: "Background yield",
     Role.BACKGROUND_SHAPE: "Background shape {number}",
     Role.COMPONENT_NORM: "{sample} yield",

@@ -86,6 +86,18 @@ def allowed_masses(model: Smooth) -> tuple[float, float]:
     return -np.inf if low is None else low, np.inf if high is None else high
 
 
+def require_allowed(model: Smooth, peak_mass: float) -> None:
+    low, high = allowed_masses(model)
+    if not low < peak_mass < high:
+        key, limit, side = (
+            ("threshold", low, "above") if peak_mass <= low else ("endpoint", high, "below")
+        )
+        raise InputError(
+            f"background.{key}: {limit:g} lies {side} the signal's peak, at {peak_mass:.5g}, so "
+            "there would be no background under it. Check its value and its unit"
+        )
+
+
 def allowed_bins(model: Smooth, edges: Array) -> Array:
     low, high = allowed_masses(model)
     return np.asarray((edges[1:] > low) & (edges[:-1] < high))

@@ -31,7 +31,7 @@ def is_noisy(templates: Sequence[Templates], variances: Sequence[Array]) -> bool
     return bool(noise > _TOLERATED_SHARE * sum(np.sum(t.t1**2 / v) for t, v in pairs))
 
 
-def _kept(values: Array, smooth: Array, noise: Array) -> float:
+def kept_share(values: Array, smooth: Array, noise: Array) -> float:
     """James and Stein's share of the departure from `smooth` that noise does not explain."""
     departure = np.sum((values - smooth) ** 2)
     return float(max(1 - _CAUTION * noise.sum() / departure, 0.0)) if departure > 0 else 0.0
@@ -77,12 +77,12 @@ class Smoother:
         """`background` is each region's total."""
         inclusive = _inclusive(moments)
         fitted = fitted_shape(moments[0].edges, inclusive.t1, "dscb")
-        peak = _kept(inclusive.t1, fitted, inclusive.variance)
+        peak = kept_share(inclusive.t1, fitted, inclusive.variance)
         shape = _unit(fitted + peak * (inclusive.t1 - fitted))
         sums, noise = np.array([(t.t1.sum(), t.variance.sum()) for t in templates]).T
         root = np.sqrt(background)
-        kept = _kept(sums / root, _trend(sums, background) / root, noise / background)
-        shapes = [_kept(t.t1, t.t1.sum() * shape, t.variance) for t in templates]
+        kept = kept_share(sums / root, _trend(sums, background) / root, noise / background)
+        shapes = [kept_share(t.t1, t.t1.sum() * shape, t.variance) for t in templates]
         return cls(background, peak, kept, shapes)
 
     def __call__(
@@ -94,14 +94,14 @@ class Smoother:
         raw = np.array([t.t1.sum() for t in templates])
         trend = _trend(raw, self.background)
         sums = max(raw.sum(), 0.0) * _unit(trend + self.sums * (raw - trend))
-        found = []
-        for t, own, kappa, kept in zip(templates, raw, sums, self.shapes, strict=True):
-            shape = _unit(shared + kept * (t.t1 / own - shared)) if own > 0 else shared
+        smoothed = []
+        for t, total, kappa, kept in zip(templates, raw, sums, self.shapes, strict=True):
+            shape = _unit(shared + kept * (t.t1 / total - shared)) if total > 0 else shared
             # Subtraction can leave <w^2> under <w>^2, which no weights have.
-            scale = max(t.t2.sum() / own, own) if own > 0 else 1.0
+            scale = max(t.t2.sum() / total, total) if total > 0 else 1.0
             noise = shape * (shape**2 @ t.variance) / np.sum(shape**3)
-            found.append(Templates(kappa * shape, scale * kappa * shape, noise))
-        return found
+            smoothed.append(Templates(kappa * shape, scale * kappa * shape, noise))
+        return smoothed
 
 
 def _modes(templates: Sequence[Templates], edges: Array) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._anchoring.anchor import as_given
 from .._base import Array
-from .._fitting.batched import Fitter, expectation
-from .._fitting.envelope import EnvelopeFitter, fitters_of
-from .._model.floating import parameters_of
+from .._fitting.batched import expectation
+from .._fitting.envelope import Members
+from .._fitting.many import EnvelopeFitter
+from .._model.floating import given_value, parameters_of
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .generators import Draw, Generator
@@ -56,7 +57,7 @@ class Experiment:
 
     @property
     def floating(self) -> list[str]:
-        """What floats of the signal's peak: "mass", "width", both or neither."""
+        """What floats of the signal's peak, such as "mass" and "width"."""
         return list(parameters_of(next(iter(self.readouts.values())).spec.signals[0]))
 
 
@@ -65,25 +66,27 @@ class _Analysis:
 
     def __init__(self, readout: Readout, mu: float) -> None:
         self._readout, spec, kernel = readout, readout.spec, readout.kernel
-        names, typical = parameters_of(spec.signals[0]).values(), expectation(kernel, mu)[0]
-        self._fitter = EnvelopeFitter(fitters_of(spec), typical, mu)
+        self._floating = list(parameters_of(spec.signals[0]).values())
+        self._truths = [given_value(spec.signals[0], parameter) for parameter in self._floating]
+        watched = [parameter.name for parameter in self._floating]
+        self._fitter = EnvelopeFitter(Members(spec), expectation(kernel, mu)[0], mu, watched)
         self._given = None
-        if names:
+        if watched:
             given = as_given(spec)
-            self._given = EnvelopeFitter(fitters_of(given), expectation(Kernel(given), mu)[0], mu)
-        self._peak = [Fitter(kernel.about(name), typical) for name in names]
+            self._given = EnvelopeFitter(Members(given), expectation(Kernel(given), mu)[0], mu)
 
+    @np.errstate(invalid="ignore", divide="ignore")  # a failed fit is NaN
     def __call__(self, draw: Draw, measured: dict[str, Array]) -> list[Array]:
-        y, events, names = (
-            self._readout.spectrum(draw),
-            self._readout.events,
-            self._readout.kernel.names,
-        )
-        fits = self._fitter(y, measured)
-        aux = np.array([measured.get(name, np.zeros(y.shape[1])) for name in names])
-        peak = (fitter(y, aux) for fitter in self._peak)
-        z = self._given(y, measured).z if self._given else fits.z
-        return [fits.mu * events, fits.error * events, z, *(own.mu / own.error for own in peak)]
+        y, events = self._readout.spectrum(draw), self._readout.events
+        fits, pulls = self._fitter(y, measured), []
+        for parameter, truth, value, error in zip(
+            self._floating, self._truths, fits.values, fits.errors, strict=True
+        ):
+            # A width's error grows with it, so its pull is that of its logarithm.
+            change = value * np.log(value / truth) if parameter.of == "width" else value - truth
+            pulls.append(change / error)
+        z = (self._given(y, measured) if self._given else fits).estimates.z
+        return [fits.estimates.mu * events, fits.estimates.error * events, z, *pulls]
 
 
 def run_chunk(task: tuple[Experiment, int, int]) -> Array:
@@ -97,7 +100,7 @@ def run_chunk(task: tuple[Experiment, int, int]) -> Array:
     kernels = [readout.kernel for readout in readouts]
     analyses = [_Analysis(readout, experiment.mu) for readout in readouts]
     nuisances = sorted({k.names[i] for k in kernels for i in np.flatnonzero(k.constrained)})
-    found = np.empty(
+    fits = np.empty(
         (len(kernels), 3 + len(experiment.floating), experiment.chunk), dtype=np.float32
     )
     for first in range(0, experiment.chunk, _BATCH):
@@ -105,6 +108,6 @@ def run_chunk(task: tuple[Experiment, int, int]) -> Array:
         draw = experiment.generator(rng, toys)
         # The methods share each auxiliary measurement, as they share the events.
         measured = {name: rng.standard_normal(toys) for name in nuisances}
-        for into, analysis in zip(found, analyses, strict=True):
+        for into, analysis in zip(fits, analyses, strict=True):
             into[:, first : first + toys] = analysis(draw, measured)
-    return found
+    return fits

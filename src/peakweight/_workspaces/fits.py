@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from .._base import InputError, warn
 from .._fitting.batched import Estimates
-from .._fitting.envelope import EnvelopeFitter
+from .._fitting.many import EnvelopeFitter
 from .._inference.cabinetry_calls import require_starts_inside_bounds
 from .._inference.infer import Inference, infer
 from .._inference.results import Fit, Limit, Significance
@@ -115,7 +115,7 @@ def fit_many(workspace: WorkspaceLike, datasets: npt.ArrayLike) -> Estimates:
     # Fits start from that of a typical row, since the rows may be nothing like mu = 1.
     finite = y[:, np.isfinite(y).all(axis=0)]
     typical = finite.mean(axis=1) if finite.size else likelihood.data.y
-    estimates = EnvelopeFitter(likelihood.fitters, typical)(y, measured)
+    estimates = EnvelopeFitter(likelihood.members, typical)(y, measured).estimates
     if failed := np.count_nonzero(np.isnan(estimates.mu)):
         warn(f"{failed} of {len(rows)} fits failed; their results are NaN")
     return estimates

@@ -19,21 +19,23 @@ from .._model.codec import write_spec
 from .._model.pdf import negative_counts
 from .._model.spec import SHIFTED_POISSON
 from .._spectra.categorised import Categorised, Patterns, is_categorised
-from .._spectra.families import Smooth
+from .._spectra.families import Smooth, require_allowed
 from .._spectra.lineshapes import Peak, require_distinct, require_visible, shares
 from .._spectra.moments import Moments
+from .._spectra.peaks import peak_of
 from .backgrounds import NamedBackgrounds, Simulated, checked_modifiers
 from .given_histograms import GivenHistograms, moments_of_formula
 from .workspace import Workspace
 
 
-def _require_distinct(signal: SignalInput, peaks: Mapping[str, Peak], edges: Array) -> None:
+def _require_fittable(signal: SignalInput, backgrounds: NamedBackgrounds, edges: Array) -> None:
     shape = np.sum([region.first.values() for region in signal.moments], axis=0)
     if signal.peak:
         require_visible(signal.peak, edges, "peak")
         shape = shares(signal.peak, edges)
-    others = {f"'{name}'": shares(peak, edges) for name, peak in peaks.items()}
+    others = {f"'{name}'": shares(peak, edges) for name, peak in backgrounds.peaks.items()}
     require_distinct({"the signal": shape} | others)
+    require_allowed(backgrounds.function, peak_of(edges, shape)[0])
 
 
 def build_workspace(
@@ -116,7 +118,7 @@ def build_workspace(
         modifiers=checked_modifiers(signal_modifiers, "signal", edges),
     )
     components = backgrounds.components(given.simulated, signal_input, edges, switches)
-    _require_distinct(signal_input, backgrounds.peaks, edges)
+    _require_fittable(signal_input, backgrounds, edges)
 
     names = [f"{name}_class_{k}" for k in range(1, len(spectra) + 1)] if spectra[1:] else [name]
     bins = backgrounds.bins(given.simulated, edges, window)
@@ -133,6 +135,7 @@ def build_workspace(
         weights=given.event_weights(bins.clean),
         switches=switches,
         diagnostics=backgrounds.misfits(sidebands, fits),
+        window=window,
     )
     regions = build_regions(channel, signal_input, fits, components)
     spec = assemble(map(observing, regions, spectra) if unblind else regions)

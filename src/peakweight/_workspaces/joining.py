@@ -9,13 +9,14 @@ from .._anchoring.anchor import anchored
 from .._anchoring.iteration import is_anchored
 from .._base import FitError, InputError, Json
 from .._diagnostics import NOTHING, Diagnostics, cautioned
-from .._model.spec import Modifier, Sample, Spec
+from .._model.floating import held_in
+from .._model.spec import M, Modifier, Sample, Spec
 
 
 def _renamed(spec: Spec, parameters: Mapping[str, Modifier], indices: Mapping[str, str]) -> Spec:
     """`parameters` has a modifier with the new name for each old one, and `indices` new indices."""
 
-    def of_modifier(old: Modifier) -> Modifier:
+    def of_modifier(old: M) -> M:
         new = parameters.get(old.name, old)
         return dataclasses.replace(old, name=new.name, named_for=new.named_for)
 
@@ -24,7 +25,11 @@ def _renamed(spec: Spec, parameters: Mapping[str, Modifier], indices: Mapping[st
         if envelope and envelope.index in indices:
             envelope = dataclasses.replace(envelope, index=indices[envelope.index])
         modifiers = tuple(map(of_modifier, sample.modifiers))
-        return dataclasses.replace(sample, modifiers=modifiers, envelope=envelope)
+        if lineshape := sample.lineshape:
+            lineshape = dataclasses.replace(lineshape, held=tuple(map(of_modifier, lineshape.held)))
+        return dataclasses.replace(
+            sample, modifiers=modifiers, envelope=envelope, lineshape=lineshape
+        )
 
     measurements = (
         dataclasses.replace(
@@ -39,22 +44,29 @@ def _renamed(spec: Spec, parameters: Mapping[str, Modifier], indices: Mapping[st
     return Spec(spec.with_each_sample(of_sample).regions, tuple(measurements))
 
 
+def _local(sample: Sample) -> list[Modifier]:
+    """The parameters that belong to its spectrum alone, whether or not they are held."""
+    held = sample.lineshape.held if sample.lineshape else ()
+    return [m for m in (*sample.modifiers, *held) if m.named_for is not None]
+
+
 def kept_apart(left: Spec, right: Spec) -> list[Spec]:
     """Rename what the two would share only because their channels once had the same name.
 
     That is each parameter that belongs to one spectrum alone, and each envelope's choice. They get
     the names that they would have had in channels built under today's names.
     """
-    local = [{m.name for m in spec.modifiers if m.named_for} for spec in (left, right)]
+    local = [{m.name for s in spec.samples for m in _local(s)} for spec in (left, right)]
     choices = [{s.envelope.index for s in spec.samples if s.envelope} for spec in (left, right)]
     renamed = []
     for spec in (left, right):
         parameters, indices = dict[str, Modifier](), dict[str, str]()
         for region in spec.regions:
             for sample in region.samples:
-                for m in sample.modifiers:
-                    if m.named_for and m.name in local[0] & local[1]:
-                        name = m.name.removesuffix(m.named_for) + region.name
+                for m in _local(sample):
+                    if m.name in local[0] & local[1]:
+                        stem = m.name.removesuffix(m.named_for) if m.named_for else f"{m.name}_"
+                        name = stem + region.name
                         new = dataclasses.replace(m, name=name, named_for=region.name)
                         parameters.setdefault(m.name, new)
                 if sample.envelope and (index := sample.envelope.index) in choices[0] & choices[1]:
@@ -64,11 +76,12 @@ def kept_apart(left: Spec, right: Spec) -> list[Spec]:
 
 
 def reanchored(spec: Spec) -> tuple[Spec, Diagnostics]:
-    """Anchor a combination at its own best fit, if the other channels have moved a background."""
+    """Anchor a combination at its own best fit, if the other channels have moved anything."""
     if not spec.is_native or spec.is_blind or not spec.signals:
         return spec, NOTHING
     try:
-        moved = spec if is_anchored(spec) else anchored(spec)
+        has_peaks = held_in(spec) or any(sample.moves for sample in spec.samples)
+        moved = spec if not has_peaks and is_anchored(spec) else anchored(spec)
     except FitError as reason:
         return spec, cautioned(
             f"the combination keeps each channel's own anchor ({reason}). If its fit moves a "

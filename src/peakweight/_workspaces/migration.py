@@ -12,6 +12,7 @@ from .._base import Json
 from .._model.codec import VERSION, VERSION_KEY, marked_roles, role_mark
 from .._model.roles import Role
 from .._model.spec import EVENTS_PARAMETER, SHIFT_SAMPLE
+from .linear_peaks import with_exact_peaks
 
 # By the start of a name. What follows it was the channel's name, if anything.
 _OF_ANY_SAMPLE = {"peak_mass": Role.PEAK_MASS, "peak_width": Role.PEAK_WIDTH}
@@ -95,4 +96,4 @@ def migrated(stored: Json) -> Json:
                 elif role:
                     marks[modifier["name"]] = role_mark(modifier["name"], role, named_for)
     measurement["config"]["parameters"] += marks.values()
-    return stored | {VERSION_KEY: VERSION} if native else stored
+    return with_exact_peaks(stored | {VERSION_KEY: VERSION}) if native else stored

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 
 import numpy as np
@@ -27,6 +28,7 @@ from .._model.spec import (
     Shape,
     Spec,
 )
+from .tangents import Tangents, linearised
 from .workspace import WorkspaceLike, spec_of
 
 
@@ -36,72 +38,70 @@ def _scaled(name: str, mean: Array, modifiers: Iterable[Modifier], factor: Array
     return Sample(name, mean, mean, kept).as_counts(factor)
 
 
-def _curvature(sample: Sample, basis: Array, signal: Array) -> Array:
-    """Rows R_k such that (norm - 1) * sum(theta_k R_k) is the function's second-order term.
-
-    That holds along the path on which the background takes over from the signal, the only one
-    that a fit follows far. Without it a Z of 15 comes out 2% high.
-    """
-    root = 1 / np.sqrt(np.maximum(sample.variance, 1e-300))
-    directions = np.vstack([np.ones_like(root), basis]) * sample.mean * root
-    path = np.linalg.lstsq(directions.T, signal * root, rcond=None)[0]
-    norm, theta = path[0], path[1:]
-    sizes = np.abs(path) * np.linalg.norm(directions, axis=1)
-    if not theta.any() or sizes[0] < 0.1 * sizes.max():
-        return 0 * basis
-    return np.outer(theta / (norm * theta @ theta), (theta @ basis) ** 2 / 2)
-
-
-def _shape_samples(sample: Sample, scale: Array, signal: Array) -> list[Sample]:
-    """Each shape parameter as samples with a free normfactor: the derivative at the anchor."""
+def _plain_samples(sample: Sample, scale: Array, tangents: Tangents) -> list[Sample]:
+    """The sample, and each of its shape parameters as samples with a free normfactor."""
     shapes, norm = sample.of_type(Shape), sample.of_type(NormFactor)[:1]
     others = [
         m for m in sample.modifiers if isinstance(m, NormFactor | NormSys | Lumi) and m not in norm
     ]
-    basis = np.array([shape.basis for shape in shapes])
-    curved = norm and shapes and all(shape.link == "log" for shape in shapes)
-    bends = _curvature(sample, basis, signal) if curved else 0 * basis
-    samples = []
-    for k, (shape, bend) in enumerate(zip(shapes, bends, strict=True), start=1):
-        for kind, factor, first in (("shape", shape.basis + bend, norm), ("bend", -bend, [])):
-            if kind == "shape" or bend.any():
-                name, modifiers = (
-                    f"{sample.name}_{kind}_{k}",
-                    [
-                        *first,
-                        *others,
-                        NormFactor(shape.name, role=shape.role, named_for=shape.named_for),
-                    ],
-                )
-                samples.append(_scaled(name, sample.mean, modifiers, factor / scale))
+    sample, basis, bends = linearised(sample, tangents.best, tangents.null)
+    samples = [_scaled(sample.name, sample.mean, sample.modifiers, 1 / scale)]
+    for k, (shape, row, bend) in enumerate(zip(shapes, basis, bends, strict=True), start=1):
+        factors = [*others, NormFactor(shape.name, role=shape.role, named_for=shape.named_for)]
+        name = f"{sample.name}_shape_{k}"
+        samples.append(_scaled(name, sample.mean, [*norm, *factors], (row + bend) / scale))
+        if bend.any():
+            name, offset = f"{sample.name}_bend_{k}", -tangents.best[norm[0].name] * bend
+            samples.append(_scaled(name, sample.mean, factors, offset / scale))
     return samples
 
 
-def _plain_region(region: Region, poi: str) -> tuple[Region, float]:
-    """The region, and the mu below which a rate is negative at the anchor, where pyhf gives NaN."""
+def _plain_region(region: Region, poi: str, tangents: Tangents) -> tuple[Region, float]:
+    """The region, and the mu below which a rate is negative at the fit, where pyhf gives NaN."""
     if region.weighting is None:
         return dataclasses.replace(region, q=None), -np.inf
     n = (region.y + region.shift) / region.scale
     scale = region.scale / stretch(n, np.maximum(region.anchor_count, FLOOR))
     shift = np.where(n < 0, -n * scale - region.y, region.shift)
-    signal = sum((s.mean for s in region.samples if s.has(poi)), 0 * scale)
     samples: list[Sample] = []
     for sample in region.samples:
-        samples.append(_scaled(sample.name, sample.mean, sample.modifiers, 1 / scale))
-        samples += _shape_samples(sample, scale, signal)
+        sample = tangents.stand_ins.get((region.name, sample.name), sample)
+        samples += _plain_samples(sample, scale, tangents)
     # Written even when zero, if the bins are no longer events: it marks them as such.
     if not (np.allclose(scale, 1, rtol=1e-12) and np.allclose(shift, 0, atol=1e-6)):
         samples.append(_scaled(SHIFT_SAMPLE, shift, (), 1 / scale))
-    room = sum((s.mean for s in region.samples if not s.has(poi)), shift).clip(0)
+    rates = [(s.has(poi), tangents.rates[region.name][s.name].y) for s in region.samples]
+    signal = sum((rate for is_signal, rate in rates if is_signal), 0 * scale)
+    room = sum((rate for is_signal, rate in rates if not is_signal), shift).clip(0)
     lowest = np.max(-0.99 * room[signal > 0] / signal[signal > 0], initial=-np.inf)
     return Region(region.name, tuple(samples), (region.y + shift) / scale), float(lowest)
 
 
-def _plain_measurement(measurement: Measurement, native: Spec, lowest: float) -> Measurement:
-    for shape in (shape for sample in native.samples for shape in sample.of_type(Shape)):
-        given = measurement.setting(shape.name)
-        inits, bounds = given.inits or [0.0], given.bounds or [list(SMOOTH_BOUNDS)]
-        measurement = measurement.updated(dataclasses.replace(given, inits=inits, bounds=bounds))
+def _shape_setting(given: Setting, shape: Shape, tangents: Tangents) -> Setting:
+    """An exponential's parameter is counted from the best fit."""
+    best, null = tangents.best[shape.name], tangents.null[shape.name]
+    origin, reach = (
+        best if shape.link == "log" else 0.0,
+        max(SMOOTH_BOUNDS[1], 5 * abs(best), 5 * abs(null)),
+    )
+    low, high = np.subtract(given.bounds[0], origin).tolist() if given.bounds else (-reach, reach)
+    return dataclasses.replace(given, inits=[best - origin], bounds=[[low, high]])
+
+
+def _plain_measurement(
+    measurement: Measurement, native: Spec, lowest: float, tangents: Tangents
+) -> Measurement:
+    for modifier in {
+        m.name: m for m in native.modifiers if m.range or isinstance(m, Shape)
+    }.values():
+        given = measurement.setting(modifier.name)
+        if isinstance(modifier, Shape):
+            measurement = measurement.updated(_shape_setting(given, modifier, tangents))
+        elif modifier.range and not given.bounds:
+            measurement = measurement.updated(
+                dataclasses.replace(given, bounds=[list(modifier.range)])
+            )
+    measurement = functools.reduce(Measurement.updated, tangents.settings, measurement)
     if (poi := measurement.setting(native.measurement.poi)).bounds:
         bounds = [[max(low, lowest), high] for low, high in poi.bounds]
         measurement = measurement.updated(dataclasses.replace(poi, bounds=bounds))
@@ -114,11 +114,13 @@ def plain_form(native: Spec) -> Spec:
         return native
     if any(region.is_gaussian for region in native.regions):
         warn("HistFactory has no gaussian likelihood, so the plain workspace is shifted-poisson")
+    tangents = Tangents(native)
     regions, lowest = zip(
-        *(_plain_region(r, native.measurement.poi) for r in native.regions), strict=True
+        *(_plain_region(r, native.measurement.poi, tangents) for r in native.regions), strict=True
     )
     plain = Spec(
-        regions, tuple(_plain_measurement(m, native, max(lowest)) for m in native.measurements)
+        regions,
+        tuple(_plain_measurement(m, native, max(lowest), tangents) for m in native.measurements),
     )
     if native.is_blind:
         plain = plain.with_setting(Setting(BLIND_PARAMETER, [1.0]))
@@ -142,7 +144,8 @@ def to_histfactory(spec: WorkspaceLike) -> Json:
     """A workspace that stock pyhf and cabinetry fit without peakweight.
 
     Each weighted bin becomes (y + c) / s. The shift c / s is a fixed sample, and a floating shape
-    becomes samples with free normfactors that span its tangent space at the anchor.
+    becomes samples with free normfactors that span its tangent space at the best fit. A peak that
+    moves becomes a template with a histosys for each parameter.
     """
     native = spec_of(spec)
     warn_of_envelope(native)

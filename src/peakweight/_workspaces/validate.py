@@ -5,18 +5,20 @@ from __future__ import annotations
 import functools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import resources
 from typing import Any
 
 import jsonschema
+import numpy as np
 import pyhf
 
-from .._base import InputError, Json
+from .._base import Array, InputError, Json
 from .._model.codec import VERSION, VERSION_KEY
-from .._spectra.lineshapes import Peak
+from .._spectra.lineshapes import Peak, shares
 
-_OURS = ("second_moment", "smooth")
+_MOVING = ("peak_parameter", "peak_shift")
+_OURS = ("second_moment", "smooth", *_MOVING)
 _MAX_DEPTH = 16
 
 
@@ -37,7 +39,7 @@ def _stock_part(spec: Json) -> Json:
         for sample in channel["samples"]:
             for modifier in sample["modifiers"]:
                 if VERSION_KEY in spec:
-                    for key in ("role", "named_for"):
+                    for key in ("role", "named_for", "range"):
                         modifier.pop(key, None)
                 if modifier["type"] == "normsys" and VERSION_KEY in spec:
                     for key in ("hi_events", "lo_events"):
@@ -94,13 +96,50 @@ def _check_moment(moment: Json, channel: Json, path: str) -> None:
     for f, function in enumerate(moment["envelope"]["functions"] if "envelope" in moment else ()):
         for values in (function["data"], *function["bases"]):
             _require_length(values, bins, f"{path}.envelope.functions[{f}]")
-    if "lineshape" in moment:
-        try:
-            Peak(**moment["lineshape"]["peak"])
-        except (InputError, TypeError) as error:
-            raise _fail(f"{path}.lineshape.peak", str(error)) from None
-        if "edges" not in channel["weighted"]:
-            raise _fail(f"{path}.lineshape", "needs its channel's weighted.edges")
+
+
+def _shares_of(lineshape: Json, edges: Array, path: str) -> tuple[Array, Collection[str]]:
+    """Each bin's share of a lineshape, and the names of what can float."""
+    if table := lineshape.get("table"):
+        columns = {key: table[key] for key in ("t1", "t2", "scale")}
+        _require_length(columns, len(table["edges"]) - 1, f"{path}.table")
+        if (np.diff(table["edges"]) <= 0).any():
+            raise _fail(f"{path}.table.edges", "must increase")
+        values = np.diff(np.interp(edges, table["edges"], np.cumsum([0, *table["t1"]])))
+        return values / max(values.sum(), 1e-300), ()
+    try:
+        peak = Peak(**lineshape["peak"])
+    except (InputError, TypeError) as error:
+        raise _fail(f"{path}.peak", str(error)) from None
+    return shares(peak, edges, lineshape["stretch"]), peak.parameters
+
+
+def _check_lineshape(sample: Json, moment: Json, channel: Json, path: str) -> None:
+    """`path` is the sample's."""
+    moving, lineshape = (
+        [m for m in sample["modifiers"] if m["type"] in _MOVING],
+        moment.get("lineshape"),
+    )
+    if lineshape is None:
+        if moving:
+            raise _fail(path, f"'{moving[0]['name']}' needs a lineshape in the second_moment")
+        return
+    edges = np.array(channel["weighted"].get("edges", ()), dtype=float)
+    if len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise _fail(
+            path, "its lineshape needs its channel's weighted.edges, and they must increase"
+        )
+    expected, known = _shares_of(lineshape, edges, f"{path}.lineshape")
+    for modifier in (*moving, *lineshape.get("held", ())):
+        if "of" in modifier["data"] and modifier["data"]["of"] not in known:
+            raise _fail(path, f"its lineshape has no '{modifier['data']['of']}' that can float")
+    total = sum(sample["data"])
+    if moving and not np.allclose(sample["data"], total * expected, 0, 1e-4 * abs(total)):
+        raise _fail(
+            f"{path}.data",
+            f"is not the shape of its lineshape, which '{moving[0]['name']}' moves. Change "
+            "both, or prune that modifier",
+        )
 
 
 def _check_channel(channel: Json, path: str) -> None:
@@ -127,6 +166,7 @@ def _check_channel(channel: Json, path: str) -> None:
                 _require_length(modifier["data"], bins, f"{here}.modifiers[{m}].data")
             else:
                 _check_moment(modifier["data"], channel, f"{here}.modifiers[{m}].data")
+                _check_lineshape(sample, modifier["data"], channel, here)
                 t2, anchor = modifier["data"]["t2"], modifier["data"]["anchor"]
                 # A signal from simulation with negative weights may dip below zero in a bin.
                 if sum(t2) < 0 < sum(sample["data"]) or (anchor != 0 and min(t2) < 0):

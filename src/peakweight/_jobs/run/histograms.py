@@ -11,7 +11,8 @@ from ..._analysis.channel import Channel, signal_in_window
 from ..._base import Array
 from ..._config.schema import Mass
 from ..._events.collector import Cutflow
-from ..._model.spec import Region
+from ..._model.kernel import Kernel
+from ..._model.spec import Region, Spec
 from ..._spectra.moments import Spectrum, as_hist
 from ..._weights.weight import Weight
 from .comparison import Comparison
@@ -69,11 +70,11 @@ class ChannelView:
 
 
 def _spectrum(
-    region: Region, edges: Array, data: Spectrum, hidden: Array, mu: float
+    region: Region, edges: Array, data: Spectrum, hidden: Array, signal: Array
 ) -> FittedSpectrum:
-    signal, *others = region.samples
-    rates = {s.name: s.anchor * np.array([s.mean, s.variance]) for s in others}
-    parts = mu * signal.mean, mu * signal.variance, *np.sum(list(rates.values()), axis=0)
+    """`signal` is its mean and variance."""
+    rates = {s.name: s.anchor * np.array([s.mean, s.variance]) for s in region.samples[1:]}
+    parts = *signal, *np.sum(list(rates.values()), axis=0)
     t1_s, t2_s, t1_b, t2_b = (as_hist(edges, x, 0.0) for x in parts)
     components = {
         name: as_hist(edges, moments[0], 0.0)
@@ -81,6 +82,13 @@ def _spectrum(
         if name != "background"
     }
     return FittedSpectrum(as_hist(edges, *data), hidden, t1_s, t2_s, t1_b, t2_b, components)
+
+
+def _signals(spec: Spec) -> dict[str, Array]:
+    """Each region's mean and variance of the signal at mu = 1, with its peak as fitted."""
+    kernel = Kernel(spec)
+    rates = kernel.by_sample(kernel.at(1.0))
+    return {r.name: np.array(rates[r.name][r.samples[0].name]) for r in spec.regions}
 
 
 def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Densities:
@@ -143,8 +151,11 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
             {region.name: region for region in spec.regions},
             observed.mu if observed else float(channel.data is None),
         )
+        signals = _signals(spec)
         spectra[name] = {
-            region_name: _spectrum(regions[region_name], inputs.edges, data, hidden, mu)
+            region_name: _spectrum(
+                regions[region_name], inputs.edges, data, hidden, mu * signals[region_name]
+            )
             for region_name, data in zip(channel.modeller.region_names(method), shown, strict=True)
         }
     signal = signal_in_window(inputs).nominal.within(*config.mass.range)

@@ -23,7 +23,7 @@ from ..._checks.sculpting import sculpting
 from ..._checks.sweights import independence
 from ..._checks.verdict import Check, untested, verdict
 from ..._config.schema import Checks
-from ..._fitting.newton import fit_one
+from ..._fitting.starts import fit_one
 from ..._inference.infer import infer
 from ..._inference.toy_significance import calibrated_at
 from ..._inputs.shaping import Resonance

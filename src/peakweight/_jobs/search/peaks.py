@@ -16,8 +16,8 @@ from ..._analysis.channel import Channel, workspace
 from ..._base import FitError, InputError, warn
 from ..._channel.method import UNWEIGHTED
 from ..._inference.infer import infer
+from ..._inference.regime import ASYMPTOTIC
 from ..._inputs.parts import Part
-from ..._model.floating import parameters_of
 from ..._results.search import Excess
 from ..._spectra.lineshapes import Peak, extent, peak_like
 from ..._spectra.sweights import fit_splot
@@ -28,15 +28,19 @@ from .validation import Checks, checks_at
 _MOST_PEAKS, _ROUNDS = 10, 3
 # Above this Z a peak tells its own tails, and the signal's would leave residuals beside it.
 _OWN_TAILS = 25.0
-_TOO_WIDE = 2.0
+# In widths of the signal: an excess that is no claim, and one that is a misfit of the background.
+_TOO_WIDE, _NO_PEAK = 2.0, 6.0
 _SPOILS_A_WEIGHT = 8.0  # an unweighted Z
 
 
 def _as_signal(channels: Sequence[Channel], peaks: Sequence[Peak | None]) -> list[Channel]:
-    return [
-        dataclasses.replace(c, signal=dataclasses.replace(c.signal, peak=peak))
-        for c, peak in zip(channels, peaks, strict=True)
-    ]
+    """A floating one is looked for only where it was seen, since others may be larger."""
+    changed = []
+    for channel, peak in zip(channels, peaks, strict=True):
+        window = (peak.mass - extent(peak), peak.mass + extent(peak)) if peak else None
+        signal = dataclasses.replace(channel.signal, peak=peak, window=window)
+        changed.append(dataclasses.replace(channel, signal=signal))
+    return changed
 
 
 def _shape(channel: Channel, z: float) -> Peak:
@@ -58,7 +62,8 @@ def _shape(channel: Channel, z: float) -> Peak:
 
 def _misfit(channel: Channel, peak: Peak) -> float:
     floating = _as_signal([channel], [dataclasses.replace(peak, floating=("mass", "width"))])
-    return infer(workspace(floating, UNWEIGHTED.name, observed=True)).fit().twice_nll
+    spec = workspace(floating, UNWEIGHTED.name, observed=True)
+    return infer(spec, calculator=ASYMPTOTIC).fit().twice_nll
 
 
 def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
@@ -67,17 +72,18 @@ def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
     mu = first_fit.strength.mu
     shapes = [_shape(channel, first_fit.asymptotic_significance) for channel in channels]
     spec = workspace(_as_signal(channels, shapes), scanner.main, observed=True)
-    fit = infer(spec).fit()
-    signals = {region.name: region.samples[0] for region in spec.regions}
-    parts, too_wide = [], False
+    fit = infer(spec, calculator=ASYMPTOTIC).fit()
+    peaks, parts, too_wide = fit.peaks[spec.signals[0].name], [], False
     for channel, shape, morphing in zip(channels, shapes, scanner.morphings, strict=True):
-        signal_sample = signals[channel.modeller.region_names(channel.main)[0]]
-        peak = signal_sample.lineshape.peak if signal_sample.lineshape else shape
-        width = fit.parameters.get(parameters_of(signal_sample).get("width", ""))
-        least = extent(peak) * np.exp(-2 * width["error"] if width else 0.0)
+        values = peaks.get("channels", {}).get(channel.name, peaks)
+        peak = dataclasses.replace(shape, mass=values["mass"], width=values["width"])
+        width_error = values["width_error"]
+        least = extent(peak) * np.exp(-2 * (width_error or 0.0) / peak.width)
         too_wide |= least > _TOO_WIDE * morphing.extent(*at)
+        if extent(peak) > _NO_PEAK * extent(shape):
+            peak, width_error = shape, None
         # What is no proper peak here would not settle in any other fit either.
-        peak = peak if width and not too_wide else dataclasses.replace(peak, floating=())
+        peak = peak if width_error and not too_wide else dataclasses.replace(peak, floating=())
         parts.append(Part(name, max(fit.mu, mu / 2) * channel.signal.events, None, peak, None))
     fitted, given = parts[0].peak, channels[0].signal.peak or _shape(channels[0], 0.0)
     assert fitted is not None
@@ -152,6 +158,15 @@ def _fault(scanner: Scanner, peak: Found) -> str | None:
         return str(error)
 
 
+def _distinct(scanner: Scanner, peaks: Sequence[Found]) -> list[Found]:
+    """Two that have come to one mass are one excess. Each would hide the other's misfit."""
+    return [
+        peak
+        for k, peak in enumerate(peaks)
+        if all(scanner.distance(peak.mass, other) >= OWN for other in peaks[:k])
+    ]
+
+
 def find_peaks(scanner: Scanner) -> Scanner:
     """The scanner whose `peaks` are the claimed ones, and whose weights never saw them."""
     refused, number = dict[Found, str](), 0
@@ -162,9 +177,8 @@ def find_peaks(scanner: Scanner) -> Scanner:
             scanner = more
         if len(scanner.peaks) > 1:  # each was measured before the later ones were known
             with contextlib.suppress(FitError):
-                scanner = scanner.with_peaks(
-                    [_measured(scanner, p.at, p.parts[0].name) for p in scanner.peaks]
-                )
+                measured = [_measured(scanner, p.at, p.parts[0].name) for p in scanner.peaks]
+                scanner = scanner.with_peaks(_distinct(scanner, measured))
         while faults := {p: f for p in scanner.peaks if (f := _fault(scanner, p)) is not None}:
             refused |= faults
             scanner = scanner.with_peaks([peak for peak in scanner.peaks if peak not in faults])

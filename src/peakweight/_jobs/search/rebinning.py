@@ -67,14 +67,15 @@ class MovedSignal(Signal):
     def moments(self, method: Method, edges: Array) -> list[Moments]:
         return self._rebinned(method, edges, self.median + self.width * _FINE)
 
+    def place(self) -> tuple[float, float]:
+        return self.median, self.width + self.gamma / 2
+
     def varied(self, entry: schema.Systematic, method: Method, edges: Array) -> list[list[Moments]]:
         fine = self.median + self.width * _FINE
-        if entry.size and entry.type in ("mass_scale", "mass_resolution"):
-            lever = fine - self.median * (entry.type == "mass_resolution")
-            return [
-                self._rebinned(method, edges, fine + sign * entry.size * lever * (1 - 1e-9))
-                for sign in (1, -1)
-            ]
+        if entry.size and entry.type == "mass_resolution" and self.gamma and not self.peak:
+            # The resolution is only a part of this template's width.
+            lever = (fine - self.median) * entry.size * (1 - 1e-9)
+            return [self._rebinned(method, edges, fine + sign * lever) for sign in (1, -1)]
         sides = self.parts[0][0].signal.variations.get(entry.name, ())
         return [
             self._rebinned(method, edges, fine, entry.name, k)

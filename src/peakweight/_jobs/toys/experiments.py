@@ -41,11 +41,16 @@ def _prefit_gains(specs: dict[str, Spec]) -> dict[str, float]:
     return {name: gain / gains["unweighted"] for name, gain in gains.items()}
 
 
+def _beside_nominal(kernel: Kernel, step: float) -> Array:
+    """Each parameter moved by the step, or by less where a peak changes faster."""
+    return np.asarray(kernel.inits + step / kernel.steepness(kernel.inits[:, None])[:, 0].clip(1))
+
+
 def _marks(experiment: Experiment) -> dict[str, list[bool | int | float]]:
     """A few numbers of each model, away from the nominal point so that each modifier shows."""
     found: dict[str, list[bool | int | float]] = {}
     for name, kernel in ((name, own.kernel) for name, own in experiment.readouts.items()):
-        mean, variance = kernel.moments(kernel.inits + 0.5)
+        mean, variance = kernel.moments(_beside_nominal(kernel, 0.5))
         sums = mean.sum(), variance.sum(), mean @ np.arange(len(mean))
         found[name] = [kernel.gaussian, len(kernel.names), *map(float, sums)]
     return found
@@ -64,7 +69,10 @@ def _fingerprint(pool: EventPool, readouts: dict[str, Readout]) -> list[float]:
         for step in (-0.7, 0.7):
             found += map(
                 projected,
-                (*kernel.moments(kernel.inits + step), *kernel.jacobian(kernel.inits + step)),
+                (
+                    *kernel.moments(_beside_nominal(kernel, step)),
+                    *kernel.jacobian(_beside_nominal(kernel, step)),
+                ),
             )
     return [value + 1e-3 for value in found]  # so that a zero's rounding does not count
 

@@ -1,0 +1,81 @@
+"""One dataset, and its fits with one choice of background functions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._base import Array
+from .._model.kernel import Kernel
+from .._model.members import Member
+from .newton import Minima
+from .starts import Fits
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    """The bins `y`, and by name any auxiliary measurement that replaces the workspace's."""
+
+    y: Array
+    measured: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    def aux(self, kernel: Kernel) -> Array:
+        pairs = zip(kernel.names, kernel.auxdata, strict=True)
+        return np.array([self.measured.get(name, value) for name, value in pairs])
+
+    @classmethod
+    def expected(cls, kernel: Kernel, pars: Array) -> Dataset:
+        """The Asimov data of these parameters.
+
+        A fit may leave the rate of an empty bin just behind the wall at zero. It expects no count.
+        """
+        constrained = np.flatnonzero(kernel.constrained)
+        y = np.maximum(kernel.moments(pars)[0], -kernel.shift)
+        return cls(y, {kernel.names[k]: float(pars[k]) for k in constrained})
+
+
+class MemberFitter:
+    """Fits one dataset with one choice of background functions."""
+
+    def __init__(self, member: Member) -> None:
+        self.member, self.kernel = member, Kernel(member.spec)
+        self._done: dict[tuple[Dataset, float | None, float], Minima] = {}
+
+    def at(
+        self,
+        data: Dataset,
+        mu: float | None = None,
+        lowest: float = -np.inf,
+        start: Array | None = None,
+    ) -> Minima:
+        """The fit with mu held, or else free from `lowest` up. Many results share one such fit."""
+        key, unbounded = (data, mu, lowest), self._done.get((data, mu, -np.inf))
+        if unbounded and unbounded.converged[0] and unbounded.pars[self.kernel.poi, 0] > lowest:
+            return unbounded
+        if key not in self._done or start is not None:
+            poi = None if mu is None else np.array([mu])
+            fit = self(data, poi=poi, start=start, lowest=lowest)
+            self._done[key] = self._done.get(key, fit).or_lower(fit)
+        return self._done[key]
+
+    def __call__(
+        self,
+        data: Dataset,
+        *,
+        poi: Array | None = None,
+        start: Array | None = None,
+        hold: Array | None = None,
+        lowest: float = -np.inf,
+    ) -> Minima:
+        """One fit for each value of `poi`, or one with mu free. The rest is as for `minimise`."""
+        kernel = self.kernel
+        y = np.repeat(data.y[:, None], 1 if poi is None else len(poi), axis=1)
+        aux = data.aux(kernel)[:, None]
+        return Fits(kernel, y, aux, poi=poi, hold=hold, lowest=lowest).lowest(start)
+
+    def start_at(self, values: Mapping[str, float]) -> Array:
+        """(parameter, 1): these values by name, and the workspace's starts for the others."""
+        pairs = zip(self.kernel.names, self.kernel.inits, strict=True)
+        return np.array([[values.get(name, init)] for name, init in pairs])

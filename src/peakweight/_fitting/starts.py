@@ -1,0 +1,149 @@
+"""Fits from more than one start, for a likelihood that may have more than one minimum.
+
+A background that suits one hypothesis can be all but zero where another needs it. And a mass
+systematic that is wider than the resolution gives a minimum at each bump that the peak can reach.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._model.costs import THIN
+from .._model.kernel import Kernel
+from .._model.roles import Role
+from .._model.spec import Sample, Shape
+from .._spectra.families import EXCLUDED
+from .newton import Minima, minimise
+
+# A peak is started at every second width, as far as this many standard deviations of its shift.
+_SPACING, _FARTHEST = 2.0, 6.0
+# Added to each bin's effective events, so that an empty one has a logarithm.
+_IF_EMPTY = 0.1
+
+
+def _function_like(sample: Sample, y: Array) -> tuple[Array, Array]:
+    """The normalisation, and the Shapes' parameters, with which a function is most like `y`.
+
+    An exponential is fitted to ln y by least squares. That has one solution, wherever the template
+    lies, and it leaves no bin without a rate.
+    """
+    shapes, mean = sample.of_type(Shape), sample.mean
+    allowed = mean > 2 * EXCLUDED * mean.max()
+    mean, y = mean[allowed, None], y[allowed].clip(0)
+    one_event = sample.variance[allowed, None] / mean
+    theta = np.zeros((len(shapes), y.shape[1]))
+    if shapes and all(shape.link == "log" for shape in shapes):
+        design = np.c_[np.ones(len(mean)), np.transpose([m.basis[allowed] for m in shapes])]
+        design = design / (lengths := np.linalg.norm(design, axis=0).clip(1e-300))
+        events = y / one_event + _IF_EMPTY
+        roots = np.sqrt(events).T[..., None]  # (dataset, bin, 1)
+        targets = np.log(events * one_event / mean).T[..., None]
+        solution = (np.linalg.pinv(design * roots) @ (targets * roots))[..., 0].T
+        theta = solution[1:] / lengths[1:, None]
+        mean = mean * np.exp((design[:, 1:] @ solution[1:]).clip(-200, 200))
+    return (y.sum(axis=0) + _IF_EMPTY * one_event.mean()) / mean.sum(axis=0), theta
+
+
+def started_at_data(kernel: Kernel, y: Array) -> Array:
+    """(parameter, dataset): no signal, and each background function describing all of `y`."""
+    start, first = np.repeat(kernel.inits[:, None], y.shape[1], axis=1), 0
+    if kernel.poi >= 0:
+        start[kernel.poi] = 0.0
+    for region in kernel.spec.in_order:
+        spectra, first = y[first : first + len(region.y)], first + len(region.y)
+        for sample in region.samples:
+            if (norms := sample.with_role(Role.BACKGROUND_NORM)) and sample.variance.min() > 0:
+                norm, theta = _function_like(sample, spectra)
+                start[kernel.names.index(norms[0].name)] = norm
+                start[[kernel.names.index(shape.name) for shape in sample.of_type(Shape)]] = theta
+    return start
+
+
+def _shifts(kernel: Kernel, free: Array) -> Iterator[tuple[Array, Array]]:
+    """For each peak that systematics alone can move far: those parameters, and their starts.
+
+    The starts, as (parameter, start), lie along the direction that moves the mass most cheaply.
+    """
+    seen = set()
+    for group, indices in kernel.peaks:
+        theta = kernel.inits[indices, None]
+        place = group.place(theta)
+        slopes = group.place_slopes(theta, place)[0][:, 0] * free[indices]
+        if not slopes.any() or slopes[~kernel.constrained[indices]].any():
+            continue
+        length, moving = np.linalg.norm(slopes), np.array(indices)[slopes != 0]
+        step = _SPACING * float(group.extent(place)[0]) / length
+        if step < _FARTHEST and (key := (moving.tobytes(), np.ceil(np.log2(step)))) not in seen:
+            seen.add(key)
+            count = int(_FARTHEST / step)
+            yield (
+                moving,
+                np.outer(slopes[slopes != 0] / length, step * np.arange(-count, count + 1)),
+            )
+
+
+class Fits:
+    """The fits of the datasets `y`, as (bin, dataset), with the `options` of `minimise`."""
+
+    def __init__(self, kernel: Kernel, y: Array, aux: Array | None = None, **options: Any) -> None:
+        self._kernel, self._y, self._counts = kernel, y, kernel.counts(y)
+        self._shape = (len(kernel.names), y.shape[1])
+        self._aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, self._shape)
+        poi, hold = options.pop("poi", None), options.get("hold")
+        self._poi = None if poi is None else np.broadcast_to(poi, y.shape[1])
+        self._options, self._free = (
+            options,
+            ~kernel.fixed if hold is None else ~(kernel.fixed | hold),
+        )
+
+    def local(self, start: Array | None, columns: Array | slice = slice(None)) -> Minima:
+        """The minimum that each of these datasets descends to from its start."""
+        return minimise(
+            self._kernel,
+            self._counts[..., columns],
+            aux=self._aux[:, columns],
+            start=start,
+            poi=None if self._poi is None else self._poi[columns],
+            **self._options,
+        )
+
+    def also_from_data(self, minima: Minima, doubtful: Array) -> Minima:
+        """Fit the `doubtful` datasets again, from a start that owes nothing to another fit."""
+        if not (columns := np.flatnonzero(doubtful)).size:
+            return minima
+        start = started_at_data(self._kernel, np.nan_to_num(self._y[:, columns]))
+        start = np.where(self._free[:, None], start, minima.pars[:, columns])
+        return minima.or_lower(self.local(start, columns), columns)
+
+    def also_shifted(self, minima: Minima) -> Minima:
+        """Fit again with each peak started at each place that its systematics can reach."""
+        datasets = self._shape[1]
+        for moving, values in _shifts(self._kernel, self._free):
+            # Few datasets are fitted from all starts at once, and many from one after another.
+            for part in np.array_split(values, min(1 + datasets // 40, values.shape[1]), axis=1):
+                start = np.tile(minima.pars, part.shape[1])
+                start[moving] = np.repeat(part, datasets, axis=1)
+                fits = self.local(start, np.tile(np.arange(datasets), part.shape[1]))
+                for first in range(0, start.shape[1], datasets):
+                    minima = minima.or_lower(fits.columns(slice(first, first + datasets)))
+        return minima
+
+    def lowest(self, start: Array | None = None) -> Minima:
+        """The lowest minimum that is found.
+
+        A fit from the `start` is trusted if it converges, describes its data, and has events in
+        every bin.
+        """
+        minima = self.local(start)
+        thin = self._counts.min(axis=(0, 1)) < THIN
+        doubtful = thin | ~minima.converged | (minima.nll > len(self._y))
+        return self.also_shifted(self.also_from_data(minima, doubtful))
+
+
+def fit_one(kernel: Kernel, y: Array, *, start: Array | None = None, **options: Any) -> Minima:
+    """Fit one spectrum, or raise FitError."""
+    return Fits(kernel, y[:, None], **options).lowest(start).checked()

@@ -1,0 +1,151 @@
+"""What HistFactory cannot hold, replaced by what it can: a form that is exact at the best fit.
+
+A moving peak becomes its template at the fit, with a histosys for each parameter. An exponential
+background becomes its tangent there, with one bend that leads to the fit with no signal.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._base import Array, Json
+from .._fitting.batched import covariance
+from .._fitting.starts import Fits
+from .._model.factors import rounded_abs, rounded_abs_slope
+from .._model.kernel import Kernel
+from .._model.moving import MEAN, PeakGroup
+from .._model.rates import LARGEST_EXPONENT
+from .._model.spec import (
+    HistoSys,
+    Modifier,
+    NormFactor,
+    PeakParameter,
+    PeakShift,
+    Sample,
+    Setting,
+    Shape,
+    Spec,
+)
+
+# A floating parameter's histosys is this many errors wide. Its constraint then takes 0.1% of that
+# error, and leaves a fit with no signal, which no longer depends on it, a minimum to find.
+_LOOSELY = 20.0
+
+
+class Tangents:
+    """`best` and `null` are the workspace's fits with and without a signal, by parameter.
+
+    `rates` are the samples' at the best fit, with mu = 1. `stand_ins` replace the moving samples,
+    by region and name, and `settings` are those of their floating parameters.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec, self._kernel = spec, Kernel(spec)
+        kernel, y = self._kernel, spec.observed[:, None]
+        self._pars = null = kernel.inits
+        if kernel.poi >= 0 and any(s.moves or s.of_type(Shape) for s in spec.samples):
+            self._pars = Fits(kernel, y).lowest().pars[:, 0]
+            null = Fits(kernel, y, poi=0.0).lowest().pars[:, 0]
+        self.best = dict(zip(kernel.names, self._pars.tolist(), strict=True))
+        self.null = dict(zip(kernel.names, null.tolist(), strict=True))
+        self.rates = kernel.by_sample(np.where(np.arange(len(null)) == kernel.poi, 1.0, self._pars))
+        self.stand_ins, self.settings = dict[tuple[str, str], Sample](), list[Setting]()
+        for group, indices in kernel.peaks:
+            samples, settings = self._of_group(group, indices)
+            self.settings += settings
+            for r, sample in zip(group.regions, samples, strict=True):
+                self.stand_ins[spec.in_order[r].name, sample.name] = sample
+
+    def _of_group(self, group: PeakGroup, indices: list[int]) -> tuple[list[Sample], list[Setting]]:
+        kernel, pars = self._kernel, self._pars
+        moving = {
+            m.name: m
+            for m in group.samples[0].modifiers
+            if isinstance(m, PeakParameter | PeakShift)
+        }
+        theta = np.where(np.isin(group.names, list(moving)), pars[indices], 0.0)[:, None]
+        centre, slopes = group.moment(MEAN, theta, slopes=True)
+        assert slopes is not None
+        errors = np.sqrt(covariance(kernel, self._spec.observed, kernel.auxdata, pars).diagonal())
+        reaches = 1 / kernel.steepness(pars[:, None])[:, 0].clip(1e-300)
+        nominal, changes, settings = centre[..., 0], {}, []
+        for p, (name, index) in enumerate(zip(group.names, indices, strict=True)):
+            slope, at, setting = (
+                slopes[:, p, :, 0],
+                theta[p, 0],
+                self._spec.measurement.setting(name),
+            )
+            if isinstance(moving.get(name), PeakParameter):
+                unit = _LOOSELY * min(errors[index] or reaches[index], reaches[index])
+                odd, even, bound = unit * slope, 0 * slope, min(reaches[index] / unit, 5.0)
+                settings.append(Setting(name, [0.0], [[-bound, bound]], setting.fixed))
+            else:
+                # A parameter whose range is short beside the peak's width has its true templates.
+                is_short = name not in moving or reaches[index] > 1 + abs(at)
+                ends = np.where(np.arange(len(theta))[:, None] == p, [1.0, 0.0, -1.0], theta)
+                up, middle, down = np.moveaxis(group.moment(MEAN, ends)[0], -1, 0)
+                even = (up + down) / 2 - middle if is_short else 0 * slope
+                odd = (
+                    (up - down) / 2
+                    if name not in moving
+                    else slope - even * rounded_abs_slope(np.array(at))
+                )
+                nominal = nominal - odd * at - even * rounded_abs(at)
+            changes[name] = even + odd, even - odd
+        samples = []
+        for r, sample in enumerate(group.samples):
+            kinds = HistoSys | PeakParameter | PeakShift
+            modifiers: list[Modifier] = [m for m in sample.modifiers if not isinstance(m, kinds)]
+            for name, old in {m.name: m for m in sample.modifiers if isinstance(m, kinds)}.items():
+                hi, lo = (nominal[r] + change[r] for change in changes[name])
+                about: Json = {"role": old.role, "named_for": old.named_for, "range": old.range}
+                modifiers.append(HistoSys(name, hi, lo, **about))
+            samples.append(
+                dataclasses.replace(
+                    sample, mean=nominal[r], modifiers=tuple(modifiers), lineshape=None
+                )
+            )
+        return samples, settings
+
+
+def _exponential(sample: Sample, values: Mapping[str, float]) -> Array:
+    shapes = (shape for shape in sample.of_type(Shape) if shape.link == "log")
+    exponent = sum((values[shape.name] * shape.basis for shape in shapes), 0 * sample.mean)
+    return np.asarray(np.exp(exponent.clip(max=LARGEST_EXPONENT)))
+
+
+def linearised(
+    sample: Sample, best: Mapping[str, float], null: Mapping[str, float]
+) -> tuple[Sample, Array, Array]:
+    """The sample B at its fitted shape, and the rows P_k and R_k of its plain form
+
+        B [n (1 + sum_k theta_k P_k) + (n - n_best) sum_k theta_k R_k]
+
+    n is its normalisation, and theta is counted from the best fit. R makes the exact fit with no
+    signal a point of this form. Without it a Z of 15 comes out 2% high.
+    """
+    shapes, norms = sample.of_type(Shape), sample.of_type(NormFactor)
+    at_best = _exponential(sample, best)
+    moved = sample.times(at_best, at_best)
+    basis = np.reshape([shape.basis for shape in shapes], (-1, len(at_best)))
+    if not (norms and shapes and all(shape.link == "log" for shape in shapes)):
+        return moved, basis, 0 * basis
+    at_null = sample.mean * _exponential(sample, null) * null[norms[0].name]
+    theta = np.array([null[shape.name] - best[shape.name] for shape in shapes])
+    n_best, n_null = best[norms[0].name], null[norms[0].name]
+    # The bend grows with n, so it needs a path along which n changes. Where the shape alone takes
+    # up the signal, a constant in P moves half of that growth into n.
+    if (growth := at_null.sum() / moved.mean.sum() - n_best) > 0:
+        n_null = max(n_null, n_best + growth / 2)
+    change = (n_null - n_best) * moved.mean.sum()
+    if not (
+        theta @ theta > 1e-12 and abs(change) > 0.1 * np.abs(at_null - n_best * moved.mean).sum()
+    ):
+        return moved, basis, 0 * basis
+    along = theta[:, None] / (theta @ theta)
+    ratio = at_null / n_null / moved.mean
+    basis = basis + along * np.log(max(null[norms[0].name], 1e-300) / n_null)
+    return moved, basis, along * (ratio - 1 - theta @ basis) * n_null / (n_null - n_best)
