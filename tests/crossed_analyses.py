@@ -165,7 +165,7 @@ class Analysis:
     def years(self):
         return [0, 1] if "channels" in self.features else [None]
 
-    def run(self, **options):
+    def run(self, rivals=("cut", "categories_2"), **options):
         components, tables = [], {}
         if "simulated_component" in self.features:
             events = self.expected_shoulder / len(self.years)
@@ -182,7 +182,11 @@ class Analysis:
             "weight": {"variables": ["x", "b"], "quantiles": 6, "alpha": 0.75},
             "background": self.function | {"components": components},
             "systematics": list(systematics.values()),
-            "compare": {"cut": True, "categories": [2]},
+            "compare": {
+                "cut": "cut" in rivals,
+                "categories": [2] * ("categories_2" in rivals),
+                "optimised": [],
+            },
             "seed": self.seed,
             "cache": False,
         }
@@ -375,33 +379,30 @@ def parameters_missing(analysis, workspace):
     return wanted - names
 
 
-def examine(seed, features, referenced=None):
-    """The misfits of one analysis, by (method, comparison, number).
-
-    Every method of a run is compared with the public calls, and those `referenced` (by default
-    all) with the reference.
-    """
+def examine(seed, features, methods):
+    """The misfits of these methods of one analysis, by (method, comparison, number)."""
     analysis, of_run, found = Analysis.drawn(seed, features), {}, {}
     if "histograms" in features:
         workspaces = {"continuous": analysis.built()}
     else:
-        result = analysis.run()
+        result = analysis.run(methods)
         workspaces, of_run = result.workspaces, result.results["methods"]
     assert not parameters_missing(analysis, workspaces["continuous"])
-    for method, workspace in workspaces.items():
-        pairs, by_default = {}, public_numbers(workspace)
+    for result in of_run.values():
+        assert result["observed"] and result["expected"], result["failure"]
+    for method in methods:
+        pairs, workspace = {}, workspaces[method]
+        by_default = public_numbers(workspace)
         if of_run:
-            assert of_run[method]["observed"], of_run[method]["failure"]
             pairs["run"] = of_run[method]["observed"], by_default
-        if referenced is None or method in referenced:
-            if features & {"channels", "few_events", "wide_mass_scale"}:
-                workspace = with_two_functions(workspace)
-            ours = public_numbers(workspace, calculator="asymptotic")
-            few_events = by_default["limit_method"] == "toys"
-            for restarts in (0, 3):  # a difference is believed only after the slower fits
-                pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, restarts)
-                if all(size < 1 for size in misfits(*pairs["reference"]).values()):
-                    break
+        if features & {"channels", "few_events", "wide_mass_scale"}:
+            workspace = with_two_functions(workspace)
+        ours = public_numbers(workspace, calculator="asymptotic")
+        few_events = by_default["limit_method"] == "toys"
+        for restarts in (0, 3):  # a difference is believed only after the slower fits
+            pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, restarts)
+            if all(size < 1 for size in misfits(*pairs["reference"]).values()):
+                break
         for comparison, pair in pairs.items():
             found |= {(method, comparison, key): size for key, size in misfits(*pair).items()}
     return found

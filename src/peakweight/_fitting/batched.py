@@ -20,6 +20,8 @@ _BLOCK = 100_000
 _MOST_IN_MATRICES = 10_000_000
 # In -ln L. One more Newton step follows it, and leaves a few thousandths of a sigma.
 _TOLERANCE = 1e-3
+# A fit that takes more steps than these from its linear estimate is started afresh.
+_STEPS_FROM_A_GUESS = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,9 +153,11 @@ class Fitter:
         minima = []
         for poi, origin, by_bin, by_aux in self._linear:
             fits = Fits(self.kernel, y, aux, poi=poi, lowest=self._lowest, tolerance=_TOLERANCE)
-            fit = fits.local(origin + by_bin @ y + by_aux @ aux if guess else None)
-            if not guess:
-                fit = fits.also_from_data(fit, np.isfinite(y.sum(axis=0)))
+            if guess:
+                fit = fits.local(origin + by_bin @ y + by_aux @ aux, most_steps=_STEPS_FROM_A_GUESS)
+            else:
+                fit = fits.local(None)
+                fit = fits.also_from_data(fit, ~fit.converged & np.isfinite(y.sum(axis=0)))
             minima.append(fit if self._local or poi is not None else fits.also_shifted(fit))
         return minima
 

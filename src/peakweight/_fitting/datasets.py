@@ -68,12 +68,17 @@ class MemberFitter:
         start: Array | None = None,
         hold: Array | None = None,
         lowest: float = -np.inf,
+        local: bool = False,
     ) -> Minima:
-        """One fit for each value of `poi`, or one with mu free. The rest is as for `minimise`."""
+        """One fit for each value of `poi`, or one with mu free. The rest is as for `minimise`.
+
+        A `local` fit tries no other start.
+        """
         kernel = self.kernel
         y = np.repeat(data.y[:, None], 1 if poi is None else len(poi), axis=1)
         aux = data.aux(kernel)[:, None]
-        return Fits(kernel, y, aux, poi=poi, hold=hold, lowest=lowest).lowest(start)
+        fits = Fits(kernel, y, aux, poi=poi, hold=hold, lowest=lowest)
+        return fits.local(start) if local else fits.lowest(start)
 
     def start_at(self, values: Mapping[str, float]) -> Array:
         """(parameter, 1): these values by name, and the workspace's starts for the others."""

@@ -95,10 +95,9 @@ class Members:
         for fitter, start in (self.candidates(data, mu) | dict(starts)).items():
             fit = fitter(data, start=start, poi=mu)
             # A shape systematic can have a minimum on either side, so try the next mu's too.
-            if any(isinstance(m, HistoSys) for m in fitter.member.spec.modifiers):
-                fit = fit.or_lower(
-                    fitter(data, start=np.c_[fit.pars[:, 1:], fit.pars[:, -1]], poi=mu)
-                )
+            if len(mu) > 1 and any(isinstance(m, HistoSys) for m in fitter.member.spec.modifiers):
+                start = np.c_[fit.pars[:, 1:], fit.pars[:, -1]]
+                fit = fit.or_lower(fitter(data, start=start, poi=mu, local=True))
             fits[fitter] = fit
         return fits
 

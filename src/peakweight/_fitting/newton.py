@@ -17,7 +17,8 @@ NOT_CONVERGED = (
 )
 _MAX_STEPS, _SLOW = 300, 60
 # A fit that needs more steps than these gets a moving peak's second derivatives.
-_GAUSS_NEWTON_STEPS = 5
+# One with a loose tolerance mostly ends without them.
+_GAUSS_NEWTON_STEPS = 4
 # In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
 _THIN_TOLERANCE = 1e-6
 # And a gross misfit, such as that of a large peak without its signal, is known to this share.
@@ -81,20 +82,20 @@ def stiffen(hessian: Array, gradient: Array, steepness: Array) -> None:
     hessian[index, index] += np.abs(gradient) * steepness
 
 
-def _with_bends(
-    kernel: Kernel, pars: Array, n: Array, hessian: Array, moving: Array, of_peaks: Array
-) -> Array:
-    """The curvature with the peaks' second derivatives, and with no negative eigenvalue.
+def _step_with_bends(hessian: Array, bends: Array, gradient: Array, moving: Array) -> Array:
+    """Newton's step with the peaks' second derivatives. It leads downhill at a saddle too.
 
     Where the data lack the peak, moving it costs next to nothing, while Gauss-Newton's curvature
     is that of a peak which is there. Its steps are then far too short.
     """
-    errors = 1 / np.sqrt(np.maximum(np.einsum("ppt->pt", hessian), 1e-200))
-    steps = 1e-4 / np.maximum(1 / errors, kernel.steepness(pars))[of_peaks].clip(1e-9)
+    errors, whole = np.einsum("ppt->pt", hessian).clip(1e-200) ** -0.5, hessian + bends
     units = errors * errors[:, None]
-    scaled = (hessian + kernel.bends(pars, n, of_peaks, steps)) * units * (moving & moving[:, None])
-    sizes, directions = np.linalg.eigh(np.nan_to_num(scaled.T, posinf=0, neginf=0))
-    return np.asarray(((directions * np.abs(sizes)[:, None]) @ directions.swapaxes(1, 2)).T / units)
+    scaled = np.nan_to_num(whole * units * (moving & moving[:, None]), posinf=0, neginf=0)
+    sizes, directions = np.linalg.eigh(scaled.T)
+    along = np.einsum("tpk,pt->tk", directions, np.nan_to_num(gradient * errors * moving))
+    return np.asarray(
+        -np.einsum("tpk,tk->pt", directions, along / (np.abs(sizes) + 1e-11)) * errors * moving
+    )
 
 
 def _along_logarithms(start: Array, end: Array, amplitude: Array) -> Array:
@@ -130,6 +131,7 @@ def _descend(
     hold: Array | None = None,
     lowest: float = -np.inf,
     tolerance: float = 1e-8,
+    most_steps: int = _MAX_STEPS,
 ) -> Minima:
     """The POI is held at `poi`, or else is free from `lowest` up.
 
@@ -151,12 +153,11 @@ def _descend(
     length, descent = np.ones(shape[1]), np.full(shape[1], -1.0)
     thin = counts.min(axis=(0, 1)) < THIN
     enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
-    of_peaks = np.array([k for _, indices in kernel.peaks for k in indices if free[k]], dtype=int)
-    of_peaks = np.unique(of_peaks)
+    peak_moves = any(free[indices].any() for _, indices in kernel.peaks)
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
-        for steps in range(_MAX_STEPS):
+        for steps in range(most_steps):
             tried, reach = step[:, active], length[active]
             trial = pars[:, active] + reach * tried
             if thin.any():
@@ -164,15 +165,17 @@ def _descend(
                     pars[:, active], trial, kernel.amplitudes[:, None] & thin[active]
                 )
             trial = np.clip(trial, low, high)
-            value, gradient, hessian = kernel.objective(trial, n, aux[:, active], slopes=True)
+            slow = peak_moves and steps >= _GAUSS_NEWTON_STEPS and (steps > 10 or tolerance < 1e-4)
+            value, gradient, hessian, *bends = kernel.objective(
+                trial, n, aux[:, active], slopes=True, bends=slow
+            )
             pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
             moving = free[:, None] & ~pinned
-            if kernel.peaks:
+            if peak_moves:
                 stiffen(hessian, gradient, kernel.steepness(trial))
             newton, spread = newton_step(hessian, gradient, moving, kernel.poi)
-            if steps >= _GAUSS_NEWTON_STEPS and of_peaks.size:
-                hessian = _with_bends(kernel, trial, n, hessian, moving, of_peaks)
-                newton = newton_step(hessian, gradient, moving, kernel.poi)[0]
+            if slow:
+                newton = _step_with_bends(hessian, bends[0], gradient, moving)
             gain = -(gradient * newton).sum(axis=0) / 2
             # The slack is the rounding in a sum of very large counts.
             better = value <= nll[active] + np.where(thin[active], 0, 1e-6)

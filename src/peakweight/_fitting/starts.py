@@ -21,6 +21,10 @@ from .newton import Minima, minimise
 
 # A peak is started at every second width, as far as this many standard deviations of its shift.
 _SPACING, _FARTHEST = 2.0, 6.0
+# Each takes a few steps. The best go on, if their -ln L is within reach of the lowest so far.
+_TRIAL_STEPS, _FOLLOWED, _WITHIN_REACH = 4, 2, 1.0
+# Bins times datasets.
+_AT_ONCE = 100_000
 # Added to each bin's effective events, so that an empty one has a logarithm.
 _IF_EMPTY = 0.1
 
@@ -100,7 +104,9 @@ class Fits:
             ~kernel.fixed if hold is None else ~(kernel.fixed | hold),
         )
 
-    def local(self, start: Array | None, columns: Array | slice = slice(None)) -> Minima:
+    def local(
+        self, start: Array | None, columns: Array | slice = slice(None), **more: Any
+    ) -> Minima:
         """The minimum that each of these datasets descends to from its start."""
         return minimise(
             self._kernel,
@@ -108,7 +114,7 @@ class Fits:
             aux=self._aux[:, columns],
             start=start,
             poi=None if self._poi is None else self._poi[columns],
-            **self._options,
+            **self._options | more,
         )
 
     def also_from_data(self, minima: Minima, doubtful: Array) -> Minima:
@@ -122,14 +128,32 @@ class Fits:
     def also_shifted(self, minima: Minima) -> Minima:
         """Fit again with each peak started at each place that its systematics can reach."""
         datasets = self._shape[1]
+        if self._poi is not None and not self._poi.any():
+            return minima
         for moving, values in _shifts(self._kernel, self._free):
-            # Few datasets are fitted from all starts at once, and many from one after another.
-            for part in np.array_split(values, min(1 + datasets // 40, values.shape[1]), axis=1):
-                start = np.tile(minima.pars, part.shape[1])
-                start[moving] = np.repeat(part, datasets, axis=1)
-                fits = self.local(start, np.tile(np.arange(datasets), part.shape[1]))
-                for first in range(0, start.shape[1], datasets):
-                    minima = minima.or_lower(fits.columns(slice(first, first + datasets)))
+            starts = np.repeat(minima.pars[:, None], values.shape[1], axis=1)
+            starts[moving] = values[..., None]  # (parameter, start, dataset)
+            owners = np.tile(np.arange(datasets), values.shape[1])
+            starts = starts.reshape(len(starts), -1)
+            blocks = np.array_split(
+                np.arange(len(owners)), 1 + len(owners) * len(self._y) // _AT_ONCE
+            )
+            trials = [
+                self.local(starts[:, b], owners[b], most_steps=_TRIAL_STEPS)
+                for b in blocks
+                if b.size
+            ]
+            pars, nll = np.hstack([t.pars for t in trials]), np.hstack([t.nll for t in trials])
+            # Those that are on their way to the present minimum need not go on.
+            spacing = np.linalg.norm(values[:, 1] - values[:, 0])
+            near = (
+                np.linalg.norm(pars[moving] - minima.pars[moving][:, owners], axis=0) < spacing / 2
+            )
+            nll = np.where(near & (nll >= minima.nll[owners]), np.inf, nll)
+            for ranked in np.argsort(nll.reshape(-1, datasets), axis=0)[:_FOLLOWED]:
+                best = ranked * datasets + np.arange(datasets)
+                if (columns := np.flatnonzero(nll[best] < minima.nll + _WITHIN_REACH)).size:
+                    minima = minima.or_lower(self.local(pars[:, best[columns]], columns), columns)
         return minima
 
     def lowest(self, start: Array | None = None) -> Minima:

@@ -150,6 +150,17 @@ class DirectRates(PaddedBins):
             all_parts.append(by_sample)
         return DirectMoment(value, all_parts)
 
+    def peak_factors(self, moment: DirectMoment) -> list[Array]:
+        """For each group of moving peaks, what multiplies them, as (r, j, t)."""
+
+        def factor(r: int, sample: Sample) -> Array:
+            template, *others = moment.parts[r][self._regions[r].samples.index(sample)]
+            return functools.reduce(
+                np.multiply, (p.value for p in others), np.ones_like(template.value)
+            )
+
+        return [np.array(list(map(factor, peak.regions, peak.samples))) for peak in self._peaks]
+
     def by_sample(self, kind: int, pars: Array) -> list[list[Array]]:
         """Each region's samples' moment at one point, in the units of `moment`."""
         return [

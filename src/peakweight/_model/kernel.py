@@ -193,11 +193,24 @@ class Kernel:
         gradient, curvature = self._rates.by_parameter(g, h, chain)
         return gradient, curvature
 
-    def objective(self, pars: Array, n: Array, aux: Array, *, slopes: bool) -> tuple[Array, ...]:
+    def _bends(self, pars: Array, mean: Any, by_rate: Array) -> Array:
+        bends, regions = np.zeros((len(pars), *pars.shape)), self.spec.in_order
+        for (group, indices), factors in zip(
+            self.peaks, self._rates.peak_factors(mean), strict=True
+        ):
+            scale = np.array([regions[r].scale for r in group.regions])[..., None]
+            weights = by_rate[group.regions, : scale.shape[1]] * factors / scale
+            bends[np.ix_(indices, indices)] += group.bends(pars[indices], weights)
+        return bends
+
+    def objective(
+        self, pars: Array, n: Array, aux: Array, *, slopes: bool, bends: bool = False
+    ) -> tuple[Array, ...]:
         """-ln L as (dataset,), from `pars` and `aux` as (parameter, dataset) and n from `counts`.
 
         With `slopes`, also the gradient as (parameter, dataset) and the curvature as
-        (parameter, parameter, dataset).
+        (parameter, parameter, dataset). With `bends`, also the term that the curvature leaves out,
+        for the masses and widths of the moving peaks.
         """
         moments, chain = self._moments_at(pars, slopes=slopes)
         cost, *by_bin = self._costs(moments, n, slopes=slopes)
@@ -208,21 +221,6 @@ class Kernel:
         gradient, curvature = self._by_parameter(moments, by_bin, chain)
         constrained = np.flatnonzero(self.constrained)
         curvature[constrained, constrained] += stiffness[constrained]
+        if bends:
+            return cost, gradient + pull, curvature, self._bends(pars, moments[MEAN], by_bin[0])
         return cost, gradient + pull, curvature
-
-    def bends(self, pars: Array, n: Array, indices: Array, steps: Array) -> Array:
-        """The term that the curvature leaves out, in the rows and columns of some parameters.
-
-        It is sum_j cost_j' d2lambda_j/dtheta_p dtheta_q, by differences over their `steps`.
-        """
-        moments, chain = self._moments_at(pars, slopes=True)
-        by_bin = self._costs(moments, n, slopes=True)[1:]
-        gradient = self._by_parameter(moments, by_bin, chain)[0]
-        points = np.repeat(pars[:, None], len(indices), axis=1)  # (parameter, step, dataset)
-        points[indices, np.arange(len(indices))] += steps
-        moments, chain = self._moments_at(points.reshape(len(pars), -1), slopes=True)
-        moved = self._by_parameter(moments, [np.tile(x, len(indices)) for x in by_bin], chain)[0]
-        bends = np.zeros((len(pars), *pars.shape))
-        bends[:, indices] = (moved.reshape(points.shape) - gradient[:, None]) / steps
-        bends[np.ix_(indices, indices)] /= 2
-        return np.asarray(bends + bends.swapaxes(0, 1))

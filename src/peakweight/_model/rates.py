@@ -54,6 +54,7 @@ class Moment:
     value: Array
     gains: list[tuple[slice, Array | None]]
     moving: Array | None
+    x: Array
 
 
 class PaddedBins:
@@ -147,12 +148,15 @@ class Rates(PaddedBins):
         if slopes and self._peaks:
             vectors = np.zeros((*x.shape[:2], *total.shape[1:]))
         for peak, indices, first, scale in self._peaks:
-            value, derivatives = peak.moment(kind, pars[indices], slopes=slopes)
+            factor = x[peak.regions, first, None]
+            # In a fit with no signal, nothing depends on where the peak is.
+            value, derivatives = peak.moment(kind, pars[indices], slopes=slopes and factor.any())
             unit, bins = scale if kind == MEAN else scale**2, slice(scale.shape[1])
             value /= unit
-            total[peak.regions, bins] += x[peak.regions, first, None] * value
+            total[peak.regions, bins] += factor * value
             if vectors is not None:
                 vectors[peak.regions, first, bins] = value
+            if vectors is not None and derivatives is not None:
                 rows = np.array(peak.regions)[:, None], first[:, None] + 1 + np.arange(len(indices))
                 vectors[*rows, bins] = derivatives / unit[:, None]
         return vectors
@@ -166,12 +170,17 @@ class Rates(PaddedBins):
         total = summed(self._plain)
         moving = self._add_peaks(total, kind, x, pars, slopes=slopes)
         if self._exponent.stop == self._exponent.start:
-            return Moment(kind, total, [(self._plain, None)], moving)
+            return Moment(kind, total, [(self._plain, None)], moving, x)
         exponential = np.exp(np.minimum(summed(self._exponent), LARGEST_EXPONENT))
         curved = summed(self._curved) * exponential
         total += curved
         gains = [(self._plain, None), (self._curved, exponential), (self._exponent, curved)]
-        return Moment(kind, total, gains, moving)
+        return Moment(kind, total, gains, moving, x)
+
+    def peak_factors(self, moment: Moment) -> list[Array]:
+        """For each group of moving peaks, what multiplies them, as (r, 1, t)."""
+        x = moment.x[:, self._moving]
+        return [x[peak.regions, first, None] for peak, _, first, _ in self._peaks]
 
     def jacobian(self, pars: Array) -> Array:
         """dM_j / dtheta_p = sum_u J_up G_j A_uj of the mean at one point, as (parameter, bin)."""
