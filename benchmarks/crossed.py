@@ -20,11 +20,14 @@ METHODS = ("continuous", "unweighted", "continuous", "cut", "categories_2")
 
 
 def misfits_of(seed):
-    """The reference is slow, so it fits one method in turn. Histograms have only one."""
+    """The reference is slow, so it fits one method in turn. Histograms have only one.
+
+    Toys are slow too, so three analyses in four do without them.
+    """
     features = features_of(seed)
     method = "continuous" if "histograms" in features else METHODS[seed % len(METHODS)]
     try:
-        misfits = examine(seed, features, [method])
+        misfits = examine(seed, features, [method], "asymptotic" if seed % 4 else "auto")
     except Exception:
         print(f"seed {seed} died:\n{traceback.format_exc()}", flush=True)
         return None

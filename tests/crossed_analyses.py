@@ -16,6 +16,8 @@ from scipy import special
 from support import quietly, run
 
 import peakweight as pw
+from peakweight._inference.infer import infer
+from peakweight._workspaces.workspace import spec_of
 
 # Each systematic as a config gives it, and what it does to the signal's events for histograms.
 SYSTEMATICS = {
@@ -379,26 +381,31 @@ def parameters_missing(analysis, workspace):
     return wanted - names
 
 
-def examine(seed, features, methods):
+def examine(seed, features, methods, calculator="auto"):
     """The misfits of these methods of one analysis, by (method, comparison, number)."""
     analysis, of_run, found = Analysis.drawn(seed, features), {}, {}
     if "histograms" in features:
         workspaces = {"continuous": analysis.built()}
     else:
-        result = analysis.run(methods)
+        result = analysis.run(methods, calculator=calculator)
         workspaces, of_run = result.workspaces, result.results["methods"]
     assert not parameters_missing(analysis, workspaces["continuous"])
     for result in of_run.values():
         assert result["observed"] and result["expected"], result["failure"]
     for method in methods:
         pairs, workspace = {}, workspaces[method]
-        by_default = public_numbers(workspace)
+        ours = public_numbers(workspace, calculator=calculator)
         if of_run:
-            pairs["run"] = of_run[method]["observed"], by_default
-        if features & {"channels", "few_events", "wide_mass_scale"}:
+            pairs["run"] = of_run[method]["observed"], ours
+        if shorter := "envelope" in features and features & {
+            "channels",
+            "few_events",
+            "wide_mass_scale",
+        }:
             workspace = with_two_functions(workspace)
-        ours = public_numbers(workspace, calculator="asymptotic")
-        few_events = by_default["limit_method"] == "toys"
+        if shorter or calculator != "asymptotic":
+            ours = public_numbers(workspace, calculator="asymptotic")
+        few_events = infer(spec_of(workspace)).few
         for restarts in (0, 3):  # a difference is believed only after the slower fits
             pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, restarts)
             if all(size < 1 for size in misfits(*pairs["reference"]).values()):

@@ -144,7 +144,8 @@ class Fitter:
                 self.kernel = kernel.expecting(pars[:, 0])
             held = kernel.fixed | (np.arange(len(pars)) == (-1 if poi is None else kernel.poi))
             # A floating peak's parameter starts at the typical fit, where its tangent is no guide.
-            held |= (kernel.steepness(pars)[:, 0] > 0) & ~kernel.constrained
+            for _, indices in kernel.peaks:
+                held[indices] |= ~kernel.constrained[indices]
             by_bin, by_aux = _response(kernel, pars[:, 0], held)
             origin = pars - (by_bin @ typical + by_aux @ kernel.auxdata)[:, None]
             self._linear.append((poi, origin, by_bin, by_aux))

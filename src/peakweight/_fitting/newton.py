@@ -90,7 +90,7 @@ def _step_with_bends(hessian: Array, bends: Array, gradient: Array, moving: Arra
     """
     errors, whole = np.einsum("ppt->pt", hessian).clip(1e-200) ** -0.5, hessian + bends
     units = errors * errors[:, None]
-    scaled = np.nan_to_num(whole * units * (moving & moving[:, None]), posinf=0, neginf=0)
+    scaled = np.nan_to_num(whole * units * (moving & moving[:, None])).clip(-1e12, 1e12)
     sizes, directions = np.linalg.eigh(scaled.T)
     along = np.einsum("tpk,pt->tk", directions, np.nan_to_num(gradient * errors * moving))
     return np.asarray(
@@ -171,8 +171,7 @@ def _descend(
             )
             pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
             moving = free[:, None] & ~pinned
-            if peak_moves:
-                stiffen(hessian, gradient, kernel.steepness(trial))
+            stiffen(hessian, gradient, kernel.steepness(trial))
             newton, spread = newton_step(hessian, gradient, moving, kernel.poi)
             if slow:
                 newton = _step_with_bends(hessian, bends[0], gradient, moving)

@@ -17,7 +17,9 @@ from .regime import ASYMPTOTIC
 
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 # Of a limit, in standard deviations.
-_PRECISION = 1e-3
+_PRECISION = 2e-3
+# CLb is 1 once the Asimov sqrt(q) is this far above the data's, so a bound on it will do.
+_AMPLE = 5.0
 _MOST_DOUBLINGS, _MOST_REFINEMENTS = 12, 8
 
 
@@ -27,8 +29,9 @@ def _root(q: Array) -> Array:
     return np.asarray(np.sqrt(q.clip(0)))
 
 
-def _crossing(mu: Array, values: Array, level: float) -> float:
-    """The first mu at which these values, interpolated, rise through the `level`."""
+def _crossing(grid: tuple[Array, Array], level: float) -> float:
+    """The first mu at which a grid's values, interpolated, rise through the `level`."""
+    mu, values = grid
     curve, last = interpolate.PchipInterpolator(mu, values), int(np.argmax(values > level))
     ends = mu[max(last - 1, 0)], mu[last]
     return float(optimize.brentq(lambda m: curve(m) - level, *ends, xtol=1e-9 * mu[-1]))
@@ -54,6 +57,8 @@ class AsymptoticCLs:
         kernel = observed.best.kernel
         variances = covariance(kernel, data.y, data.aux(kernel), observed.pars).diagonal()
         self._error = float(np.sqrt(variances[kernel.poi]))
+        # A mu, and the Asimov data's sqrt(q) there, which bounds that of any larger mu.
+        self._bound = np.inf, 0.0
         fitter, pars, _ = observed.null
         self._asimov = Dataset.expected(fitter.kernel, pars)
         fitted = dict(zip(kernel.names, observed.pars.tolist(), strict=True))
@@ -83,38 +88,52 @@ class AsymptoticCLs:
         band = special.log_ndtr(-_BANDS - root[:, None]) - special.log_ndtr(-_BANDS)
         return np.asarray(np.exp(np.c_[_log_cls(root_q, root), band]))
 
-    def limits(self, confidence_level: float) -> Limits:
-        """Solve for CLs = 1 - CL, by interpolating between fits until a fit at each root agrees.
+    def _heights(self, for_band: Array, for_observed: Array) -> tuple[Array, Array]:
+        """Two nearly straight functions of mu: the Asimov sqrt(q), and -Phi^-1(CLs / 2)."""
+        root_q = self._root_q(for_observed) if for_observed.size else for_observed
+        bounded = (for_observed >= self._bound[0]) & (self._bound[1] > root_q.clip(max=3) + _AMPLE)
+        mu, root = np.append(for_band, for_observed[~bounded]), np.maximum(self._bound[1], root_q)
+        roots = self._root_asimov(mu) if mu.size else mu
+        root[~bounded] = roots[len(for_band) :]
+        return roots[: len(for_band)], -special.ndtri_exp(_log_cls(root_q, root) - np.log(2))
 
-        The expected limits are where the Asimov data's sqrt(q) takes five known values. For the
-        observed one, -Phi^-1(CLs / 2) is as nearly a straight line in mu.
-        """
-        alpha, fitted = 1 - confidence_level, self._observed.mu
+    def _grids(self, levels: Array) -> list[tuple[Array, Array]]:
+        """For each level, values of mu and their heights, which pass it."""
+        fitted, steps = self._observed.mu, 6 * self._error * np.linspace(0, 1, 9) ** 1.5
+        for_band = steps
+        if fitted > steps[-1]:  # a strong signal has a larger error than the background alone
+            mu = min(fitted, 2 * steps[-1])
+            self._bound = mu, float(self._root_asimov(np.array([mu]))[0])
+            for_band = steps * min(12 / max(self._bound[1], 1), 1) ** 1.5
+        for _ in range(_MOST_DOUBLINGS):
+            of_band, of_observed = self._heights(for_band, fitted + steps)
+            short = of_band.max() <= levels[-2], of_observed.max() <= levels[-1]
+            if not any(short):
+                return [*[(for_band, of_band)] * 5, (fitted + steps, of_observed)]
+            for_band, steps = (
+                2 * x if s else x for x, s in zip((for_band, steps), short, strict=True)
+            )
+        raise FitError(NOTHING_EXCLUDED)
+
+    def limits(self, confidence_level: float) -> Limits:
+        """Solve for CLs = 1 - CL, by interpolating between fits until a fit at each root agrees."""
+        alpha = 1 - confidence_level
         needed = -special.ndtri(alpha * special.ndtr(-_BANDS)) - _BANDS
         levels = np.append(needed, -special.ndtri(alpha / 2))
-
-        def heights(for_band: Array, for_observed: Array) -> tuple[Array, Array]:
-            root = self._root_asimov(np.append(for_band, for_observed))
-            log_cls = _log_cls(self._root_q(for_observed), root[len(for_band) :])
-            return root[: len(for_band)], -special.ndtri_exp(log_cls - np.log(2))
-
-        steps = 6 * self._error * np.linspace(0, 1, 9) ** 1.5
-        for _ in range(_MOST_DOUBLINGS):
-            of_band, of_observed = heights(steps, fitted + steps)
-            if of_band.max() > needed[-1] and of_observed.max() > levels[-1]:
-                break
-            steps = 2 * steps
-        else:
-            raise FitError(NOTHING_EXCLUDED)
-        grids = np.array([*[steps] * 5, fitted + steps])
-        values = np.array([*[of_band] * 5, of_observed])
-        roots = np.array(list(map(_crossing, grids, values, levels)))
+        grids, unsure = self._grids(levels), np.arange(6)
+        roots = np.array(list(map(_crossing, grids, levels)))
         for _ in range(_MOST_REFINEMENTS):
-            at_roots = np.append(*heights(roots[:5], roots[5:]))
-            if np.abs(at_roots - levels).max() < _PRECISION:
+            heights = np.append(
+                *self._heights(roots[unsure[unsure < 5]], roots[unsure[unsure == 5]])
+            )
+            misses = np.abs(heights - levels[unsure])
+            for k, height in zip(
+                unsure[misses > _PRECISION], heights[misses > _PRECISION], strict=True
+            ):
+                mu, first = np.unique(np.append(roots[k], grids[k][0]), return_index=True)
+                grids[k] = mu, np.append(height, grids[k][1])[first]
+                roots[k] = _crossing(grids[k], levels[k])
+            # The next interpolation is ten times better.
+            if not (unsure := unsure[misses > 10 * _PRECISION]).size:
                 break
-            grids, values = np.c_[grids, roots], np.c_[values, at_roots]
-            for k, level in enumerate(levels):
-                mu, first = np.unique(grids[k], return_index=True)
-                roots[k] = _crossing(mu, values[k, first], level)
         return Limits(float(roots[5]), roots[:5], ASYMPTOTIC, self.curves)

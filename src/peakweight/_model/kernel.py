@@ -35,6 +35,9 @@ from .rates import Rates
 from .spec import NormFactor, Shape, Spec
 from .terms import can_multiply_out
 
+# The most that one step of a fit changes an exponential in any bin.
+_E_FOLDS = 20.0
+
 
 class Kernel:
     """The exact likelihood of any workspace, native or ordinary.
@@ -70,6 +73,9 @@ class Kernel:
         curved = (s for s in spec.samples if any(m.link == "log" for m in s.of_type(Shape)))
         norms = {m.name for sample in curved for m in sample.of_type(NormFactor)}
         self.amplitudes = np.isin(self.names, list(norms - {measurement.poi}))
+        self._of_exponents = np.zeros(len(self.names))
+        for shape in (m for m in spec.modifiers if isinstance(m, Shape) and m.link == "log"):
+            self._of_exponents[self.names.index(shape.name)] = np.abs(shape.basis).max() / _E_FOLDS
         self.scale, self.shift, anchor = np.hstack(
             [(region.scale, region.shift, region.anchor_count) for region in regions]
         )
@@ -125,7 +131,7 @@ class Kernel:
 
     def steepness(self, pars: Array) -> Array:
         """One over the longest step that a fit should take in each parameter. 0 sets no limit."""
-        steepness = np.zeros(pars.shape)
+        steepness = np.repeat(self._of_exponents[:, None], pars.shape[1], axis=1)
         for group, indices in self.peaks:
             steepness[indices] = np.maximum(steepness[indices], group.steepness(pars[indices]))
         return steepness

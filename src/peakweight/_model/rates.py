@@ -150,7 +150,9 @@ class Rates(PaddedBins):
         for peak, indices, first, scale in self._peaks:
             factor = x[peak.regions, first, None]
             # In a fit with no signal, nothing depends on where the peak is.
-            value, derivatives = peak.moment(kind, pars[indices], slopes=slopes and factor.any())
+            value, derivatives = peak.moment(
+                kind, pars[indices], slopes=slopes and bool(factor.any())
+            )
             unit, bins = scale if kind == MEAN else scale**2, slice(scale.shape[1])
             value /= unit
             total[peak.regions, bins] += factor * value

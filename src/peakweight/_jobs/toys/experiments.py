@@ -43,7 +43,10 @@ def _prefit_gains(specs: dict[str, Spec]) -> dict[str, float]:
 
 def _beside_nominal(kernel: Kernel, step: float) -> Array:
     """Each parameter moved by the step, or by less where a peak changes faster."""
-    return np.asarray(kernel.inits + step / kernel.steepness(kernel.inits[:, None])[:, 0].clip(1))
+    steps = np.full(len(kernel.names), step)
+    for group, indices in kernel.peaks:
+        steps[indices] = step / group.steepness(kernel.inits[indices, None])[:, 0].clip(1)
+    return np.asarray(kernel.inits + steps)
 
 
 def _marks(experiment: Experiment) -> dict[str, list[bool | int | float]]:
