@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 
-import numpy as np
-
-from .._base import FitError, InputError, warn
-from .._inference.infer import infer
-from .._inference.native_engine import NATIVE
+from .._base import InputError, warn
 from .._model.floating import floating_in_signal
 from .._model.spec import Lumi, NormFactor, NormSys, PerBin, Sample, Spec
+from .._workspaces.difference import compared
 from .._workspaces.plain import plain_form, warn_of_envelope
 
 
@@ -40,26 +37,6 @@ def _with_lumi_as_normsys(spec: Spec) -> Spec:
     regions = spec.with_each_sample(of_sample).regions
     settings = tuple(s for s in spec.measurement.settings if s.name != "lumi")
     return Spec(tuple(regions), (dataclasses.replace(spec.measurement, settings=settings),))
-
-
-def _difference(native: Spec, plain: Spec) -> list[str]:
-    """Our asymptotic fit, and the plain form's if it differs by over 1%."""
-    try:
-        ours, theirs = (infer(spec, engine=NATIVE) for spec in (native, plain))
-        mu, error, z = ours.strength.mu, ours.strength.error, ours.asymptotic_significance
-        plain_mu, plain_error = theirs.strength.mu, theirs.strength.error
-        # Other tools let a floating peak float in their significance.
-        plain_z = theirs.likelihood.profiler.significance()
-    except FitError as failure:
-        warn(f"the export could not be compared with the workspace: {failure}")
-        return []
-    lines = [f"peakweight fits mu = {mu:.5g} +- {error:.4g} and Z = {z:.4g}."]
-    changes = (plain_mu - mu) / error, plain_error / error - 1, (plain_z - z) / max(z, 1)
-    if np.abs(changes).max() > 0.01:
-        lines.append(
-            f"This form has mu = {plain_mu:.5g} +- {plain_error:.4g} and Z = {plain_z:.4g}."
-        )
-    return lines
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +74,5 @@ class Exported:
         if floating_in_signal(native):
             notes.append("The peak floats. For a local significance, fix its parameters.")
         notes += ["Of the envelope's functions, only the best is here."] * native.has_envelope
-        notes += (difference := _difference(native, spec) if native.is_native else [])
-        if difference[1:]:
-            warn(f"the export only approximates the workspace. {' '.join(difference)}")
+        notes += compared(native, spec)
         return cls(spec, parameters, notes)

@@ -28,6 +28,7 @@ from .._model.spec import (
     Shape,
     Spec,
 )
+from .difference import compared
 from .tangents import Tangents, linearised
 from .workspace import WorkspaceLike, spec_of
 
@@ -145,8 +146,12 @@ def to_histfactory(spec: WorkspaceLike) -> Json:
 
     Each weighted bin becomes (y + c) / s. The shift c / s is a fixed sample, and a floating shape
     becomes samples with free normfactors that span its tangent space at the best fit. A peak that
-    moves becomes a template with a histosys for each parameter.
+    moves becomes a template with a histosys for each parameter. Where mu, its error, Z or the
+    limit then differs by over 1%, a warning states both.
     """
     native = spec_of(spec)
     warn_of_envelope(native)
-    return write_spec(plain_form(native))
+    plain = plain_form(native)
+    if any(sample.moves or sample.of_type(Shape) for sample in native.samples):
+        compared(native, plain)
+    return write_spec(plain)

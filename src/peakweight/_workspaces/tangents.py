@@ -7,7 +7,7 @@ background becomes its tangent there, with one bend that leads to the fit with n
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from .._model.moving import MEAN, PeakGroup
 from .._model.rates import LARGEST_EXPONENT
 from .._model.spec import (
     HistoSys,
-    Modifier,
     NormFactor,
     PeakParameter,
     PeakShift,
@@ -33,6 +32,7 @@ from .._model.spec import (
 # A floating parameter's histosys is this many errors wide. Its constraint then takes 0.1% of that
 # error, and leaves a fit with no signal, which no longer depends on it, a minimum to find.
 _LOOSELY = 20.0
+_MOVING = (PeakParameter, PeakShift)
 
 
 class Tangents:
@@ -54,61 +54,63 @@ class Tangents:
         self.rates = kernel.by_sample(np.where(np.arange(len(null)) == kernel.poi, 1.0, self._pars))
         self.stand_ins, self.settings = dict[tuple[str, str], Sample](), list[Setting]()
         for group, indices in kernel.peaks:
-            samples, settings = self._of_group(group, indices)
-            self.settings += settings
+            samples = self._stand_ins(group, self._pars[indices])
             for r, sample in zip(group.regions, samples, strict=True):
                 self.stand_ins[spec.in_order[r].name, sample.name] = sample
 
-    def _of_group(self, group: PeakGroup, indices: list[int]) -> tuple[list[Sample], list[Setting]]:
-        kernel, pars = self._kernel, self._pars
-        moving = {
-            m.name: m
-            for m in group.samples[0].modifiers
-            if isinstance(m, PeakParameter | PeakShift)
-        }
-        theta = np.where(np.isin(group.names, list(moving)), pars[indices], 0.0)[:, None]
+    def _floating(self, name: str, slope: Array, reach: float) -> tuple[Array, Setting]:
+        """A floating parameter's change of the template at +1, and its range of one `reach`."""
+        kernel, index = self._kernel, self._kernel.names.index(name)
+        variance = covariance(kernel, self._spec.observed, kernel.auxdata, self._pars)[index, index]
+        unit = _LOOSELY * min(np.sqrt(variance) or reach, reach)
+        bound = min(reach / unit, 5.0)
+        return unit * slope, Setting(
+            name, [0.0], [[-bound, bound]], bool(kernel.fixed[index]) or None
+        )
+
+    def _templates(
+        self, group: PeakGroup, fitted: Array
+    ) -> tuple[Array, dict[str, tuple[Array, Array]]]:
+        """The nominal templates as (region, bin), and each parameter's change at +1 and at -1.
+
+        They have the peak's value and slopes at the fit. A shift that is short beside the peak's
+        width has its curvature too, unless a floating parameter can undo it.
+        """
+        moving = {m.name: m for m in group.samples[0].modifiers if isinstance(m, _MOVING)}
+        theta = np.where(np.isin(group.names, list(moving)), fitted, 0.0)[:, None]
         centre, slopes = group.moment(MEAN, theta, slopes=True)
         assert slopes is not None
-        errors = np.sqrt(covariance(kernel, self._spec.observed, kernel.auxdata, pars).diagonal())
-        reaches = 1 / kernel.steepness(pars[:, None])[:, 0].clip(1e-300)
-        nominal, changes, settings = centre[..., 0], {}, []
-        for p, (name, index) in enumerate(zip(group.names, indices, strict=True)):
-            slope, at, setting = (
-                slopes[:, p, :, 0],
-                theta[p, 0],
-                self._spec.measurement.setting(name),
-            )
+        nominal, changes, reaches = centre[..., 0], {}, 1 / group.steepness(theta).clip(1e-300)
+        for p, name in enumerate(group.names):
+            slope, at, reach = slopes[:, p, :, 0], theta[p, 0], float(reaches[p, 0])
             if isinstance(moving.get(name), PeakParameter):
-                unit = _LOOSELY * min(errors[index] or reaches[index], reaches[index])
-                odd, even, bound = unit * slope, 0 * slope, min(reaches[index] / unit, 5.0)
-                settings.append(Setting(name, [0.0], [[-bound, bound]], setting.fixed))
-            else:
-                # A parameter whose range is short beside the peak's width has its true templates.
-                is_short = name not in moving or reaches[index] > 1 + abs(at)
-                ends = np.where(np.arange(len(theta))[:, None] == p, [1.0, 0.0, -1.0], theta)
-                up, middle, down = np.moveaxis(group.moment(MEAN, ends)[0], -1, 0)
-                even = (up + down) / 2 - middle if is_short else 0 * slope
-                odd = (
-                    (up - down) / 2
-                    if name not in moving
-                    else slope - even * rounded_abs_slope(np.array(at))
-                )
+                odd, setting = self._floating(name, slope, reach)
+                changes[name] = odd, -odd
+                self.settings.append(setting)
+                continue
+            ends = np.where(np.arange(len(theta))[:, None] == p, [1.0, 0.0, -1.0], theta)
+            up, middle, down = np.moveaxis(group.moment(MEAN, ends)[0], -1, 0)
+            odd, even = (up - down) / 2, (up + down) / 2 - middle
+            if name in moving:
+                if group.floating or reach < 1 + abs(at):
+                    even = 0 * even
+                odd = slope - even * rounded_abs_slope(np.array(at))
                 nominal = nominal - odd * at - even * rounded_abs(at)
             changes[name] = even + odd, even - odd
-        samples = []
+        return nominal, changes
+
+    def _stand_ins(self, group: PeakGroup, fitted: Array) -> Iterator[Sample]:
+        nominal, changes = self._templates(group, fitted)
         for r, sample in enumerate(group.samples):
-            kinds = HistoSys | PeakParameter | PeakShift
-            modifiers: list[Modifier] = [m for m in sample.modifiers if not isinstance(m, kinds)]
-            for name, old in {m.name: m for m in sample.modifiers if isinstance(m, kinds)}.items():
+            replaced = [m for m in sample.modifiers if isinstance(m, (HistoSys, *_MOVING))]
+            modifiers = [m for m in sample.modifiers if m not in replaced]
+            for name, old in {m.name: m for m in replaced}.items():
                 hi, lo = (nominal[r] + change[r] for change in changes[name])
                 about: Json = {"role": old.role, "named_for": old.named_for, "range": old.range}
                 modifiers.append(HistoSys(name, hi, lo, **about))
-            samples.append(
-                dataclasses.replace(
-                    sample, mean=nominal[r], modifiers=tuple(modifiers), lineshape=None
-                )
+            yield dataclasses.replace(
+                sample, mean=nominal[r], modifiers=tuple(modifiers), lineshape=None
             )
-        return samples, settings
 
 
 def _exponential(sample: Sample, values: Mapping[str, float]) -> Array:
@@ -148,4 +150,6 @@ def linearised(
     along = theta[:, None] / (theta @ theta)
     ratio = at_null / n_null / moved.mean
     basis = basis + along * np.log(max(null[norms[0].name], 1e-300) / n_null)
-    return moved, basis, along * (ratio - 1 - theta @ basis) * n_null / (n_null - n_best)
+    # Along theta the form has that fit's value, and across it that fit's slopes.
+    bends = along * (ratio - 1 - theta @ basis) + (basis - along * (theta @ basis)) * (ratio - 1)
+    return moved, basis, bends * n_null / (n_null - n_best)
