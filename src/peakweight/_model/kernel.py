@@ -35,8 +35,8 @@ from .rates import Rates
 from .spec import NormFactor, Shape, Spec
 from .terms import can_multiply_out
 
-# The most that one step of a fit changes an exponential in any bin.
-_E_FOLDS = 20.0
+# The most that one step of a fit changes an exponential, as a root mean square over its events.
+_E_FOLDS = 5.0
 
 
 class Kernel:
@@ -74,8 +74,10 @@ class Kernel:
         norms = {m.name for sample in curved for m in sample.of_type(NormFactor)}
         self.amplitudes = np.isin(self.names, list(norms - {measurement.poi}))
         self._of_exponents = np.zeros(len(self.names))
-        for shape in (m for m in spec.modifiers if isinstance(m, Shape) and m.link == "log"):
-            self._of_exponents[self.names.index(shape.name)] = np.abs(shape.basis).max() / _E_FOLDS
+        for sample in spec.samples:
+            for shape in (m for m in sample.of_type(Shape) if m.link == "log"):
+                spread = np.sqrt(np.average(shape.basis**2, weights=np.abs(sample.mean) + 1e-300))
+                self._of_exponents[self.names.index(shape.name)] = spread / _E_FOLDS
         self.scale, self.shift, anchor = np.hstack(
             [(region.scale, region.shift, region.anchor_count) for region in regions]
         )

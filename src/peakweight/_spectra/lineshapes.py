@@ -20,6 +20,8 @@ NARROWEST = 0.1
 _NARROW = 1 / 15
 # The cosine between two shapes, above which a fit cannot share their events out.
 _ALIKE = 0.995
+# The share of a region that a sample has no events in, or a negative sum. They have the weight 1.
+_NO_EVENTS = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -208,6 +210,7 @@ def stretches(moments: Sequence[Moments]) -> list[float]:
 
 def analytic(sampled: Templates, shape: Array) -> Templates:
     """A sample's mean weight and second moment on these shares, which have no noise."""
-    kappa = max(sampled.t1.sum(), 1e-12)
+    if not (kappa := sampled.t1.sum()) > _NO_EVENTS:
+        return Templates(_NO_EVENTS * shape, _NO_EVENTS * shape, 0 * shape)
     # Subtraction can leave <w^2> under <w>^2, which no weights have.
     return Templates(kappa * shape, max(sampled.t2.sum(), kappa**2) * shape, 0 * shape)

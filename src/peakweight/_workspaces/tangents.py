@@ -116,7 +116,7 @@ class Tangents:
 def _exponential(sample: Sample, values: Mapping[str, float]) -> Array:
     shapes = (shape for shape in sample.of_type(Shape) if shape.link == "log")
     exponent = sum((values[shape.name] * shape.basis for shape in shapes), 0 * sample.mean)
-    return np.asarray(np.exp(exponent.clip(max=LARGEST_EXPONENT)))
+    return np.asarray(np.exp(exponent.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT)))
 
 
 def linearised(
@@ -148,7 +148,7 @@ def linearised(
     ):
         return moved, basis, 0 * basis
     along = theta[:, None] / (theta @ theta)
-    ratio = at_null / n_null / moved.mean
+    ratio = at_null / n_null / moved.mean.clip(1e-200)
     basis = basis + along * np.log(max(null[norms[0].name], 1e-300) / n_null)
     # Along theta the form has that fit's value, and across it that fit's slopes.
     bends = along * (ratio - 1 - theta @ basis) + (basis - along * (theta @ basis)) * (ratio - 1)
