@@ -90,9 +90,10 @@ def test_a_floating_fit_needs_no_sample_and_is_the_exact_one(tmp_path):
     assert peak["mass"] == pytest.approx(mass, abs=0.02 * peak["mass_error"])
     assert peak["width"] == pytest.approx(width, abs=0.02 * peak["width_error"])
     fixed = run(settings(PEAK), data=data, unblind=True).results["methods"][name]["observed"]
-    assert (found["significance"], found["limit"]) == pytest.approx(
-        (fixed["significance"], fixed["limit"]), rel=1e-3
-    )
+    assert found["significance"] == pytest.approx(fixed["significance"], rel=1e-3)
+    # Far from zero, the 95% limit is 1.645 errors above the yield.
+    error = found["n_signal_error"]
+    assert found["limit"] == pytest.approx(found["n_signal"] + 1.645 * error, abs=0.1 * error)
     stored = tmp_path / "workspaces" / "unweighted.json"
     assert pw.fit(stored).peaks["signal"] == pytest.approx(peak, rel=0.01)
     assert pw.significance(stored).observed_significance == pytest.approx(
@@ -111,7 +112,11 @@ def test_a_floating_fit_needs_no_sample_and_is_the_exact_one(tmp_path):
 def test_a_peak_that_is_not_there_is_held_with_a_warning():
     results = run(settings(), data=spectrum(2), unblind=True).results
     found = results["methods"]["unweighted"]["observed"]
-    assert found["peak"] == {"mass": 125, "mass_error": None, "width": 1.6, "width_error": None}
+    given = {"mass": 125, "mass_error": None, "width": 1.6, "width_error": None}
+    assert found["peak"] == given | {
+        "held": ["mass", "width"],
+        "significance": found["significance"],
+    }
     assert any("too weak" in message for message in results["warnings"])
 
 

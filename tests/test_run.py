@@ -134,14 +134,13 @@ def test_systematics_reach_every_method(tmp_path, given, blind):
             bare["n_signal_error_stat"], rel=0.01
         )
         assert figures["n_signal_error_syst"] > 150 * (0.05 if name == "unweighted" else 0.11)
-    moved = result.workspaces["continuous"]["channels"][0]["samples"][0]
-    scale = next(
-        m["data"] for m in moved["modifiers"] if (m["name"], m["type"]) == ("scale", "histosys")
-    )
-    for key in ("hi_data", "hi_t2"):
-        assert np.average(np.arange(70.5, 110), weights=scale[key]) == pytest.approx(
-            91.2 * 1.003, abs=0.08
-        )
+    model = result.workspaces["continuous"].model()
+    names = model.config.par_names
+    with_signal, without = (np.array(model.config.suggested_init()) for _ in range(2))
+    with_signal[names.index("scale")], without[names.index("mu")] = 1.0, 0.0
+    for moment in (model.expected_actualdata, model.variance):
+        moved = np.average(np.arange(70.5, 110), weights=moment(with_signal) - moment(without))
+        assert moved == pytest.approx(91.2 * 1.003, abs=0.08)
 
 
 def test_several_signal_samples_keep_their_own_normalisation(given):

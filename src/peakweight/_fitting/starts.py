@@ -23,6 +23,8 @@ from .newton import Minima, minimise
 _SPACING, _FARTHEST = 2.0, 6.0
 # Each takes a few steps. The best go on, if their -ln L is within reach of the lowest so far.
 _TRIAL_STEPS, _FOLLOWED, _WITHIN_REACH = 4, 2, 1.0
+# A second start is given up if it is not the lower one after so many steps.
+_STEPS_TO_CATCH_UP = 20
 # Bins times datasets.
 _AT_ONCE = 100_000
 # Added to each bin's effective events, so that an empty one has a logarithm.
@@ -123,7 +125,11 @@ class Fits:
             return minima
         start = started_at_data(self._kernel, np.nan_to_num(self._y[:, columns]))
         start = np.where(self._free[:, None], start, minima.pars[:, columns])
-        return minima.or_lower(self.local(start, columns), columns)
+        trial = self.local(start, columns, most_steps=_STEPS_TO_CATCH_UP)
+        ahead = (trial.nll < minima.nll[columns]) | ~minima.converged[columns]
+        if (going_on := np.flatnonzero(ahead & ~trial.converged)).size:
+            trial = trial.or_lower(self.local(trial.pars[:, going_on], columns[going_on]), going_on)
+        return minima.or_lower(trial, columns)
 
     def also_shifted(self, minima: Minima) -> Minima:
         """Fit again with each peak started at each place that its systematics can reach."""

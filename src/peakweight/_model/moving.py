@@ -31,8 +31,8 @@ from .factors import rounded_abs, rounded_abs_slope
 from .spec import HistoSys, PeakParameter, PeakShift, Region, Sample
 
 MEAN, VARIANCE = 0, 1
-# Of a parameter's value, for its derivative by central differences.
-_STEP = 1e-5
+# Of a parameter's value, for its derivative by a difference.
+_STEP = 1e-7
 
 
 class _Cubics:
@@ -160,14 +160,11 @@ class PeakGroup:
         areas, heights = binned(self.peak.shape, z / stretches, values, gamma, lib)
         return Binned(areas, heights / stretches)
 
-    def _by_difference(self, of: str, z: Array, place: Place) -> Array:
+    def _by_difference(self, of: str, z: Array, place: Place, areas: Array) -> Array:
         """d A_j / d(that parameter of a formula)."""
         step = _STEP * (1.0 if of == "fraction" else place.values[of])
-        up, down = (
-            self._shape(MEAN, z, place._replace(values=place.values | {of: x}), NUMPY, slopes=False)
-            for x in (place.values[of] + step, place.values[of] - step)
-        )
-        return np.asarray((up.areas - down.areas) / (2 * step))
+        stepped = place._replace(values=place.values | {of: place.values[of] + step})
+        return np.asarray((self._shape(MEAN, z, stepped, NUMPY, slopes=False).areas - areas) / step)
 
     def unmoved(self, theta: Any, lib: Library) -> Any:
         """The mean as (r, j, t) with the histosys alone, as pyhf has it."""
@@ -198,7 +195,8 @@ class PeakGroup:
         by_mass, by_width = -normalised(across_bins(heights)), -normalised(across_bins(z * heights))
         others = set(self.floating) | set(place.values) & {"gamma"}
         by_other = {
-            of: normalised(self._by_difference(of, z, place)) for of in others - {"mass", "width"}
+            of: normalised(self._by_difference(of, z, place, areas))
+            for of in others - {"mass", "width"}
         }
         if "gamma" in by_other:  # a wider resolution leaves the natural width as it is
             by_width -= by_other["gamma"] * place.values["gamma"]

@@ -64,16 +64,20 @@ def _normal_density(z: Any, lib: Library) -> Any:
     return lib.xp.exp(-z * z / 2) / _ROOT_TWO_PI
 
 
-def _gaussians(z: Any, parts: list[tuple[Any, Any]], lib: Library) -> Binned:
-    """A sum of centred Gaussians, each a share and a width.
+def _gaussians(z: Any, parts: list[tuple[Any, Any]], gamma: Any, lib: Library) -> Binned:
+    """A sum of centred Gaussians, each a share and a width, with a natural width if `gamma`.
 
     Each side is counted from its own tail, where a difference of two areas keeps its digits.
     """
     side, beyond, heights = lib.xp.where(z < 0, -1.0, 1.0), 0.0, 0.0
     for share, width in parts:
+        if gamma is not None:  # a new first axis runs over u
+            u, weights = (x.reshape(-1, *[1] * z.ndim) for x in (_U, _U_WEIGHTS))
+            share, width = share * weights, lib.xp.sqrt(width**2 + (gamma / (2 * u)) ** 2)
         distance = side * z / width
-        beyond = beyond + share * lib.ndtr(-distance)
-        heights = heights + share / width * _normal_density(distance, lib)
+        terms = share * lib.ndtr(-distance), share / width * _normal_density(distance, lib)
+        area, height = terms if gamma is None else (term.sum(axis=0) for term in terms)
+        beyond, heights = beyond + area, heights + height
     return Binned(across_bins(side) / 2 - across_bins(side * beyond), heights)
 
 
@@ -136,10 +140,4 @@ def binned(
     parts = [(1.0, 1.0)]
     if shape == DOUBLE_GAUSSIAN:
         parts = [(values["fraction"], 1.0), (1 - values["fraction"], values["ratio"])]
-    if gamma is not None:
-        parts = [
-            (share * weight, lib.xp.sqrt(width**2 + (gamma / (2 * u)) ** 2))
-            for share, width in parts
-            for u, weight in zip(_U, _U_WEIGHTS, strict=True)
-        ]
-    return _gaussians(z, parts, lib)
+    return _gaussians(z, parts, gamma, lib)
