@@ -5,6 +5,8 @@ A new feature gets a name in FEATURES, and a few lines in each builder.
 
 import copy
 import dataclasses
+import functools
+import re
 import tempfile
 from pathlib import Path
 
@@ -323,6 +325,22 @@ def _error_and_interval(reference, near, few_events):
     return error, (low, high)
 
 
+def _our_minima(workspace):
+    """With a handful of events, Minuit often stops above peakweight's minimum."""
+    profiler = infer(spec_of(workspace)).likelihood.profiler
+
+    @functools.cache
+    def at(mu):
+        fitter, pars, _ = profiler.held_at(mu)
+        values = dict(zip(fitter.kernel.names, pars, strict=True))
+        shapes = {name: re.fullmatch(r"background_shape(\d)_(.+)", name) for name in values}
+        return values | {
+            f"shape {int(m[1]) - 1} of {m[2]}": values[k] for k, m in shapes.items() if m
+        }
+
+    return at
+
+
 def _at_given_peak(workspace, near, restarts):
     """Weighted spectra are anchored anew for that fit, so only counts can be checked here."""
     stored = copy.deepcopy(dict(workspace))
@@ -336,7 +354,7 @@ def _at_given_peak(workspace, near, restarts):
 
 def reference_numbers(workspace, near, few_events, restarts=0):
     """The reference's asymptotic numbers. Of the band, only the median is its own."""
-    reference = Reference(workspace, restarts)
+    reference = Reference(workspace, restarts, _our_minima(workspace) if restarts else None)
     mu, events = reference.strength()[0], reference.events_per_mu()
     error, interval = _error_and_interval(reference, near, few_events)
     limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)

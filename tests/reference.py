@@ -315,6 +315,7 @@ class Model:
                     dips.append((costs[k], points[k]))
         return [point for _, point in sorted(dips, key=lambda dip: dip[0])[: 1 + 2 * restarts]]
 
+    @np.errstate(all="ignore")
     def descend(self, data, measured, restarts, start, held):
         names = [name for name in start if name not in held]
         highest = [self.highest.get(name, np.inf) for name in names]
@@ -350,7 +351,9 @@ class Model:
 class Reference:
     """A workspace's asymptotic results."""
 
-    def __init__(self, workspace, restarts=0):
+    def __init__(self, workspace, restarts=0, suggest=None):
+        """`suggest(mu)` gives one more start. It can only bring a fit lower than it gets alone."""
+        self.suggest = suggest
         workspace, self.restarts = arrays(dict(workspace)), restarts
         config = workspace["measurements"][0]["config"]
         self.poi, spectra = config["poi"], list(map(Spectrum, workspace["channels"]))
@@ -389,6 +392,17 @@ class Reference:
                     start = self.held(0.0)[1] | {name: start[name] for name in held}
                 fit = (*model.minimise(data, measured, self.restarts, mu, start, held)[:2], model)
                 best = min(best, fit, key=lambda fit: fit[0])
+                if self.suggest and not asimov:
+                    start = start | {
+                        k: x for k, x in self.suggest(mu).items() if k in start and k not in held
+                    }
+                    fit = (
+                        *model.descend(data, measured, 0, start, {*model.fixed, *held, self.poi})[
+                            :2
+                        ],
+                        model,
+                    )
+                    best = min(best, fit, key=lambda fit: fit[0])
         return best
 
     @functools.cached_property

@@ -20,23 +20,31 @@ import peakweight as pw
 
 SLICE = {
     "every systematic": {*SYSTEMATICS, "simulated_component"},
-    "channels": {"channels", "classes", "peak_component", "normalisation", "kappa"},
-    "histograms": {"histograms", "classes", "simulated_component", "mass_resolution", "sample"},
-    "few events": {"histograms", "few_events", "channels", "mass_scale", "variable"},
+    "channels": {"channels", "classes", "peak_component", "normalisation", "kappa", "argus"},
+    "histograms": {"histograms", "classes", "simulated_component", "wide_mass_scale", "sample"},
+    "few events": {"histograms", "few_events", "channels", "formula", "mass_scale", "variable"},
     "an envelope": {"histograms", "envelope", "few_events", "event_weight"},
+    "a floating peak": {"histograms", "pure_peak", "threshold", "floating_mass", "floating_tail"},
+    "a step": {
+        "histograms",
+        "many_events",
+        "step_component",
+        "floating_component",
+        "floating_width",
+    },
 }
 
 
 def test_the_slice_has_every_feature_and_the_whole_sweep_every_pair():
     assert set().union(*SLICE.values()) == set(FEATURES)
-    drawn = list(map(features_of, range(300)))
+    drawn = list(map(features_of, range(500)))
     for pair in itertools.combinations(FEATURES, 2):
         assert sum(set(pair) <= features for features in drawn) >= 10, pair
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(SLICE)))
 def test_an_analysis_agrees_with_the_reference(seed, name):
-    sizes = examine(seed, SLICE[name], ["continuous"])
+    sizes = examine(seed, SLICE[name], ["continuous"], "asymptotic" if seed else "auto")
     assert len(sizes) >= 5 and not {key: size for key, size in sizes.items() if not size < 1}
 
 

@@ -15,6 +15,7 @@ from support import ROOT, config, run, samples
 import peakweight as pw
 from peakweight._cli.main import main
 from peakweight._config import schema
+from peakweight._model.spec import Spec
 from peakweight._spectra.moments import weight_counts
 from peakweight._spectra.weight_distribution import GRID
 
@@ -47,7 +48,9 @@ def interface():
     for name, section in vars(schema).items():
         if inspect.isclass(section) and issubclass(section, BaseModel) and section.model_fields:
             found[f"config {name}"] = list(section.model_fields)
-    for name, result in vars(sys.modules["peakweight._inference.results"]).items():
+    for name, result in (
+        vars(sys.modules["peakweight._inference.results"]) | {"Spec": Spec}
+    ).items():
         if dataclasses.is_dataclass(result) and name[0] != "_" and name != "Limits":
             found[f"result {name}"] = [field.name for field in dataclasses.fields(result)]
     return found

@@ -34,7 +34,7 @@ _WIDTHS, _SPACING = (1.0, 1 / 3, 3.0, 9.0), 1.5
 # In widths: how far a peak with no window is looked for. One that descends to within the second of
 # its given values, with a Z above the third, is not looked for elsewhere.
 _REACH, _NEAR, _CONFIRMED = 8.0, 1.0, 5.0
-_BEST_STARTS, _BINS_AT_ONCE = 3, 100_000
+_BEST_STARTS, _STEPS_OF_A_START, _BINS_AT_ONCE = 3, 10, 100_000
 _ADJUSTMENT = "peak_holding"
 
 
@@ -194,7 +194,11 @@ class _Search:
         self.refit()
         grid = self._grid(of_peak)
         blocks = np.array_split(grid, 1 + grid.shape[1] * len(self._y) // _BINS_AT_ONCE, axis=1)
-        fits = [self._fits(b.shape[1], (), 1e-2).local(b) for b in blocks if b.size]
+        fits = [
+            self._fits(b.shape[1], (), 1e-2).local(b, most_steps=_STEPS_OF_A_START)
+            for b in blocks
+            if b.size
+        ]
         pars, nll = np.hstack([f.pars for f in fits]), np.hstack([f.nll for f in fits])
         columns = np.union1d(self._ranked(of_peak, pars, nll)[0][:_BEST_STARTS], [0])
         fit = self._fits(len(columns), of_peak, 1e-3).lowest(pars[:, columns])

@@ -8,7 +8,7 @@ from .._base import InputError, warn
 from .._model.floating import floating_in_signal
 from .._model.spec import Lumi, NormFactor, NormSys, PerBin, Sample, Spec
 from .._workspaces.difference import compared
-from .._workspaces.plain import plain_form, warn_of_envelope
+from .._workspaces.plain import plain_form
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,6 @@ class Exported:
     def of(cls, native: Spec) -> Exported:
         if not native.signals:
             raise InputError("the workspace has no sample that its parameter of interest acts on")
-        warn_of_envelope(native)
         spec, parameters = _with_lumi_as_normsys(plain_form(native)), {}
         for modifier in (m for s in spec.samples for m in s.modifiers if not isinstance(m, PerBin)):
             setting, free = (

@@ -23,6 +23,8 @@ _GAUSS_NEWTON_STEPS = 4
 _THIN_TOLERANCE = 1e-6
 # And a gross misfit, such as that of a large peak without its signal, is known to this share.
 _RELATIVE_TOLERANCE = 1e-5
+# A fit has also ended if so many steps have lowered -ln L by less than this.
+_PATIENCE, _STALLED = 7, 2e-5
 # In -ln L. Two fits that end this close are taken to have found one minimum.
 SAME_MINIMUM = 1e-2
 
@@ -154,6 +156,7 @@ def _descend(
     thin = counts.min(axis=(0, 1)) < THIN
     enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
     peak_moves = any(free[indices].any() for _, indices in kernel.peaks)
+    earlier = np.full(shape[1], np.inf)
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
@@ -183,6 +186,14 @@ def _descend(
             near = better & (np.abs(gain) < enough[active] + slack)
             # Nor is there more to gain where even a tiny step goes uphill, as it does at a kink.
             done = near | (~better & (reach < 1e-7) & np.isfinite(nll[active]) & thin[active])
+            if steps % _PATIENCE == _PATIENCE - 1:
+                # Along a plateau the curvature misleads, but the fit gets no lower.
+                reached = np.where(better, value, nll[active])
+                stalled = earlier[active] - reached < np.maximum(enough[active], _STALLED)
+                done |= stalled & (
+                    np.where(better, np.abs(gain), -descent[active] / 2) < SAME_MINIMUM
+                )
+                earlier[active] = reached
             # Gauss-Newton leaves out the bend of an interpolation, and so can overshoot for ever.
             # The slope at the end of a step tells by how much.
             overshoot = np.fmax(1 - (gradient * tried).sum(axis=0) / descent[active], 0.5)

@@ -12,6 +12,10 @@ from .._model.spec import Spec
 
 # A share of a number, or of its error, beyond which the two forms are said to differ.
 _DIFFERS = 0.01
+ONE_FUNCTION = (
+    "the export holds the envelope's best function alone, so its errors leave out the choice of "
+    "function. Quote those of the native workspace"
+)
 
 
 class _Numbers(NamedTuple):
@@ -38,14 +42,17 @@ def compared(native: Spec, plain: Spec) -> list[str]:
     """Sentences with our numbers, and with the plain form's if they differ. That is a warning."""
     if not native.is_native or not native.signals:
         return []
+    reason = "the export only approximates the workspace"
+    reason += f", and {ONE_FUNCTION}" if native.has_envelope else ""
     try:
         ours, theirs = _Numbers.of(native), _Numbers.of(plain)
     except FitError as failure:
-        warn(f"the export could not be compared with the workspace: {failure}")
+        warn(f"{reason}, but the two could not be compared: {failure}")
         return []
     units = ours.error, ours.error, max(ours.z, 1), ours.limit
     lines = [f"peakweight fits {ours}."]
     if any(abs(a - b) > _DIFFERS * unit for a, b, unit in zip(ours, theirs, units, strict=True)):
         lines.append(f"This form has {theirs}.")
-        warn(f"the export only approximates the workspace. {' '.join(lines)}")
+    if lines[1:] or native.has_envelope:
+        warn(f"{reason}. {' '.join(lines)}")
     return lines

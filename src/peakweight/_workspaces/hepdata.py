@@ -6,10 +6,11 @@ import dataclasses
 
 import pyhf
 
-from .._base import Json
+from .._base import Json, warn
 from .._model.codec import write_spec
 from .._model.spec import EVENTS_PARAMETER, POI, Spec
-from .plain import plain_form, warn_of_envelope
+from .difference import ONE_FUNCTION
+from .plain import plain_form
 
 # HEPData gives the record its INSPIRE number; pyhf's schema only asks for the form.
 _UNASSIGNED_RECORD = "ins0000000"
@@ -43,7 +44,8 @@ def publish(title: str, specs: dict[tuple[float, float], Spec]) -> tuple[Json, J
     Each hypothesis is a mass and a natural width.
     """
     labels = ["mass", "width"] if any(width for _, width in specs) else ["mass"]
-    warn_of_envelope(next(iter(specs.values())))
+    if next(iter(specs.values())).has_envelope:
+        warn(ONE_FUNCTION)
     bounded = [_from_zero(plain_form(spec)) for spec in specs.values()]
     background = write_spec(_without_signal(bounded[len(bounded) // 2]))
     plain = dict(zip(specs, map(write_spec, bounded), strict=True))

@@ -133,14 +133,6 @@ def plain_form(native: Spec) -> Spec:
     return plain.with_setting(Setting(EVENTS_PARAMETER, [events, total]))
 
 
-def warn_of_envelope(spec: Spec) -> None:
-    if spec.has_envelope:
-        warn(
-            "the export holds the envelope's best function alone, so its errors leave out the "
-            "choice of function. Quote those of the native workspace"
-        )
-
-
 def to_histfactory(spec: WorkspaceLike) -> Json:
     """A workspace that stock pyhf and cabinetry fit without peakweight.
 
@@ -150,8 +142,9 @@ def to_histfactory(spec: WorkspaceLike) -> Json:
     limit then differs by over 1%, a warning states both.
     """
     native = spec_of(spec)
-    warn_of_envelope(native)
     plain = plain_form(native)
-    if any(sample.moves or sample.of_type(Shape) for sample in native.samples):
+    if native.has_envelope or any(
+        sample.moves or sample.of_type(Shape) for sample in native.samples
+    ):
         compared(native, plain)
     return write_spec(plain)
