@@ -40,7 +40,7 @@ FEATURES = (
     *("wide_mass_scale", "threshold", "argus", "step_component", "pure_peak", "many_events"),
 )
 # Each feature is in 35% of the analyses, but for these.
-CHANCES = {"many_events": 0.12} | dict.fromkeys(FEATURES[-10:-1], 0.22)
+CHANCES = {"many_events": 0.15} | dict.fromkeys(FEATURES[-10:-1], 0.22)
 THRESHOLD, ENDPOINT = 101.3, 157.5
 EDGES, WINDOW = np.linspace(100, 160, 31), (118, 132)
 # Two numbers agree within this share of their size, or within this share of an error.
@@ -424,7 +424,7 @@ def examine(seed, features, methods, calculator="auto"):
         if shorter or calculator != "asymptotic":
             ours = public_numbers(workspace, calculator="asymptotic")
         few_events = infer(spec_of(workspace)).few
-        for restarts in (0, 3):  # a difference is believed only after the slower fits
+        for restarts in (0, 2):  # a difference is believed only after the slower fits
             pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, restarts)
             if all(size < 1 for size in misfits(*pairs["reference"]).values()):
                 break

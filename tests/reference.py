@@ -3,6 +3,7 @@
 It reads a workspace's JSON as docs/formats.md describes it, and imports nothing of peakweight.
 """
 
+import copy
 import functools
 import itertools
 import math
@@ -286,12 +287,16 @@ class Model:
         return np.concatenate(costs), np.concatenate(sides)
 
     @np.errstate(all="ignore")  # a minimiser may try wild values
-    def minimise(self, data, measured, restarts, mu=None, start=None, held=()):
+    def minimise(self, data, measured, restarts, mu=None, start=None, held=(), suggested=None):
         """The least -ln L, the parameters there, and Minuit itself. A given `mu` is held."""
         held = {*self.fixed, *held, *([] if mu is None else [self.poi])}
         start = self.start | (start or {}) | ({} if mu is None else {self.poi: mu})
         fits = [self.descend(data, measured, restarts, start, held)]
-        others = []
+        others = (
+            [start | {k: suggested[k] for k in start.keys() & suggested.keys() - held}]
+            if suggested
+            else []
+        )
         if restarts and mu is not None:  # the background as the sidebands gave it
             others.append(
                 start
@@ -302,7 +307,17 @@ class Model:
             if widths > 0.3 and mu != 0 and not mass_floats:
                 others += self.other_places(data, measured, fits[0][1], name, widths, mu, restarts)
         fits += [self.descend(data, measured, restarts, other, held) for other in others]
-        return min(fits, key=lambda fit: fit[0])
+        return min(fits, key=lambda fit: (self.starved(fit[1], data), fit[0]))
+
+    def starved(self, p, data):
+        """The counts that have no rate. Their cost is finite only by the likelihood's floor."""
+        total = 0
+        for spectrum in self.spectra:
+            y, (s, c) = data[spectrum.name], spectrum.scale_and_shift(data[spectrum.name])
+            total += np.sum(
+                (y / s > 0.1) & (c > -1e-9 * s) & ((self.moments(spectrum, p)[0] + c) / s < 1e-12)
+            )
+        return total
 
     def other_places(self, data, measured, p, name, widths, mu, restarts):
         """The lowest dips of -ln L along a mass systematic, with the other parameters as in p."""
@@ -343,9 +358,19 @@ class Model:
         minuit.errors = np.clip(1 / np.linalg.norm(near.jac, axis=0), 1e-9, 1)
         minuit.limits = list(zip(lowest, highest, strict=True))
         minuit.migrad(ncall=100 * len(names), iterate=1)
+        first = (
+            minuit.fval,
+            start | minuit.values.to_dict(),
+            copy.deepcopy(minuit) if restarts else minuit,
+        )
         for _ in range(restarts):  # Minuit stops early at a kink, as where a rate reaches zero
             minuit.simplex().migrad(iterate=2)
-        return minuit.fval, start | minuit.values.to_dict(), minuit
+        last = minuit.fval, start | minuit.values.to_dict(), minuit
+        return (
+            first
+            if restarts and self.starved(last[1], data) > self.starved(first[1], data)
+            else last
+        )
 
 
 class Reference:
@@ -390,19 +415,9 @@ class Reference:
                 start = start | {name: self.best[1][name] for name in held}
                 if asimov and model is self.held(0.0)[2]:
                     start = self.held(0.0)[1] | {name: start[name] for name in held}
-                fit = (*model.minimise(data, measured, self.restarts, mu, start, held)[:2], model)
-                best = min(best, fit, key=lambda fit: fit[0])
-                if self.suggest and not asimov:
-                    start = start | {
-                        k: x for k, x in self.suggest(mu).items() if k in start and k not in held
-                    }
-                    fit = (
-                        *model.descend(data, measured, 0, start, {*model.fixed, *held, self.poi})[
-                            :2
-                        ],
-                        model,
-                    )
-                    best = min(best, fit, key=lambda fit: fit[0])
+                more = self.suggest(mu) if self.suggest and not asimov else None
+                fit = model.minimise(data, measured, self.restarts, mu, start, held, more)
+                best = min(best, (*fit[:2], model), key=lambda fit: fit[0])
         return best
 
     @functools.cached_property

@@ -21,10 +21,11 @@ import peakweight as pw
 SLICE = {
     "every systematic": {*SYSTEMATICS, "simulated_component"},
     "channels": {"channels", "classes", "peak_component", "normalisation", "kappa", "argus"},
-    "histograms": {"histograms", "classes", "simulated_component", "wide_mass_scale", "sample"},
+    "histograms": {"histograms", "classes", "simulated_component", "mass_resolution", "sample"},
     "few events": {"histograms", "few_events", "channels", "formula", "mass_scale", "variable"},
     "an envelope": {"histograms", "envelope", "few_events", "event_weight"},
     "a floating peak": {"histograms", "pure_peak", "threshold", "floating_mass", "floating_tail"},
+    "a wide mass scale": {"histograms", "wide_mass_scale"},
     "a step": {
         "histograms",
         "many_events",

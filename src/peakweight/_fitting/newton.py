@@ -134,11 +134,12 @@ def _descend(
     lowest: float = -np.inf,
     tolerance: float = 1e-8,
     most_steps: int = _MAX_STEPS,
+    aim: bool = True,
 ) -> Minima:
     """The POI is held at `poi`, or else is free from `lowest` up.
 
     `hold` marks more parameters to keep at `start`. A fit stops once -ln L is within `tolerance`
-    of the minimum, and takes that last step.
+    of the minimum, and takes that last step. With `aim`, a rate that is behind the wall is led out.
     """
     shape = (len(kernel.names), counts.shape[-1])
     aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, shape)
@@ -156,7 +157,7 @@ def _descend(
     thin = counts.min(axis=(0, 1)) < THIN
     enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
     peak_moves = any(free[indices].any() for _, indices in kernel.peaks)
-    earlier = np.full(shape[1], np.inf)
+    earlier, aiming = np.full(shape[1], np.inf), np.full(shape[1], aim)
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
@@ -170,7 +171,7 @@ def _descend(
             trial = np.clip(trial, low, high)
             slow = peak_moves and steps >= _GAUSS_NEWTON_STEPS and (steps > 10 or tolerance < 1e-4)
             value, gradient, hessian, *bends = kernel.objective(
-                trial, n, aux[:, active], slopes=True, bends=slow
+                trial, n, aux[:, active], slopes=True, bends=slow, aiming=aiming[active]
             )
             pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
             moving = free[:, None] & ~pinned
@@ -206,6 +207,10 @@ def _descend(
             length[active] = np.where(better, damped, reach / 3)
             descent[active] = np.where(better, -2 * gain, descent[active])
             nll[active] = np.where(better, value - gain * near, nll[active])
+            # Where aiming out of the wall leads uphill, go on from here by the true slopes.
+            if (turning := active[aiming[active] & ~better & (reach < 1e-3) & ~done]).size:
+                aiming[turning], step[:, turning], length[turning] = False, 0.0, 1.0
+                nll[turning], earlier[turning] = np.inf, np.inf
             variance[active], converged[active] = spread, done
             if done.all():
                 break

@@ -35,7 +35,9 @@ def stretch(n: Any, anchor: Any) -> Any:
     return (1 + deficit + ((1 + deficit) ** 2 + 4 * deficit) ** 0.5) / 2
 
 
-def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Array, ...]:
+def poisson(
+    rate: Array, n: Array, anchor: Array, *, slopes: bool, aiming: Array | bool = True
+) -> tuple[Array, ...]:
     """The cost, and with `slopes` its two derivatives by the rate. `rate` is overwritten.
 
         cost = ln Poisson(n | n) - ln Poisson(n | lambda) = lambda - n + n ln(n / lambda)
@@ -44,7 +46,8 @@ def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Arra
 
     This form keeps its precision at 1e9 events, where n ln(lambda) does not. A negative rate
     costs WALL lambda^2 / 2 more. An empty bin has no curvature, so a thin dataset gets the average
-    over the data, 1 / lambda, up to the wall's.
+    over the data, 1 / lambda, up to the wall's. Behind the wall, datasets that are `aiming` get
+    the slope that leads out of it in place of the true one.
     """
     sparse = not n.min() >= THIN
     if sparse:
@@ -69,7 +72,8 @@ def poisson(rate: Array, n: Array, anchor: Array, *, slopes: bool) -> tuple[Arra
     if below is not None:
         # Behind the wall the logarithm is flat, so aim straight at the observed count.
         behind = below < 0
-        first[behind], second[behind] = (WALL * (below - n) + (n < 1 / WALL))[behind], WALL
+        aimed = aiming & (n >= 1 / WALL)
+        first[behind], second[behind] = (WALL * (below - n * aimed) + ~aimed)[behind], WALL
     return (cost, first * k, second * k**2) if sparse else (cost, first, second)
 
 

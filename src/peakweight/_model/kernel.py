@@ -184,10 +184,12 @@ class Kernel:
         )
         return [rates.moment(kind, x, pars, slopes=slopes) for kind in kinds], chain
 
-    def _costs(self, moments: list[Any], n: Array, *, slopes: bool) -> list[Array]:
+    def _costs(
+        self, moments: list[Any], n: Array, *, slopes: bool, aiming: Array | bool
+    ) -> list[Array]:
         rate = np.add(moments[MEAN].value, self._offset, out=moments[MEAN].value)
         if not self.gaussian:
-            return list(costs.poisson(rate, n, self._anchor, slopes=slopes))
+            return list(costs.poisson(rate, n, self._anchor, slopes=slopes, aiming=aiming))
         v = moments[VARIANCE].value + ~self._rates.real[..., None]
         return self._bin_costs(rate, v, n, slopes=slopes)
 
@@ -212,16 +214,23 @@ class Kernel:
         return bends
 
     def objective(
-        self, pars: Array, n: Array, aux: Array, *, slopes: bool, bends: bool = False
+        self,
+        pars: Array,
+        n: Array,
+        aux: Array,
+        *,
+        slopes: bool,
+        bends: bool = False,
+        aiming: Array | bool = True,
     ) -> tuple[Array, ...]:
         """-ln L as (dataset,), from `pars` and `aux` as (parameter, dataset) and n from `counts`.
 
         With `slopes`, also the gradient as (parameter, dataset) and the curvature as
         (parameter, parameter, dataset). With `bends`, also the term that the curvature leaves out,
-        for the masses and widths of the moving peaks.
+        for the masses and widths of the moving peaks. `aiming` is as for `costs.poisson`.
         """
         moments, chain = self._moments_at(pars, slopes=slopes)
-        cost, *by_bin = self._costs(moments, n, slopes=slopes)
+        cost, *by_bin = self._costs(moments, n, slopes=slopes, aiming=aiming)
         penalty, pull, stiffness = self.constraints(pars, aux)
         cost = cost + penalty.sum(axis=0)
         if not slopes:
