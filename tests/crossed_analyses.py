@@ -352,9 +352,13 @@ def _at_given_peak(workspace, near, restarts):
     return max(Reference(stored, restarts).significance(), 0)
 
 
-def reference_numbers(workspace, near, few_events, restarts=0):
-    """The reference's asymptotic numbers. Of the band, only the median is its own."""
-    reference = Reference(workspace, restarts, _our_minima(workspace) if restarts else None)
+def reference_numbers(workspace, near, few_events, effort=0):
+    """The reference's asymptotic numbers. Of the band, only the median is its own.
+
+    With an `effort` of 1 it also starts at peakweight's minima, and with 2 it restarts Minuit too.
+    """
+    restarts = max(effort - 1, 0)
+    reference = Reference(workspace, restarts, _our_minima(workspace) if effort else None)
     mu, events = reference.strength()[0], reference.events_per_mu()
     error, interval = _error_and_interval(reference, near, few_events)
     limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)
@@ -424,8 +428,8 @@ def examine(seed, features, methods, calculator="auto"):
         if shorter or calculator != "asymptotic":
             ours = public_numbers(workspace, calculator="asymptotic")
         few_events = infer(spec_of(workspace)).few
-        for restarts in (0, 2):  # a difference is believed only after the slower fits
-            pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, restarts)
+        for effort in range(3):  # a difference is believed only after the slower fits
+            pairs["reference"] = ours, reference_numbers(workspace, ours, few_events, effort)
             if all(size < 1 for size in misfits(*pairs["reference"]).values()):
                 break
         for comparison, pair in pairs.items():

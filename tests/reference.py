@@ -314,9 +314,7 @@ class Model:
         total = 0
         for spectrum in self.spectra:
             y, (s, c) = data[spectrum.name], spectrum.scale_and_shift(data[spectrum.name])
-            total += np.sum(
-                (y / s > 0.1) & (c > -1e-9 * s) & ((self.moments(spectrum, p)[0] + c) / s < 1e-12)
-            )
+            total += np.sum(((y + c) / s > 0.3) & ((self.moments(spectrum, p)[0] + c) / s < 1e-12))
         return total
 
     def other_places(self, data, measured, p, name, widths, mu, restarts):

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, optimize, special, stats
 from support import cli, quietly, run
 
 import peakweight as pw
@@ -159,3 +159,70 @@ def test_an_envelope_runs_with_a_weight_and_categories(tmp_path):
     assert printed["observed_significance"] == pytest.approx(
         results["methods"]["continuous"]["observed"]["significance"], rel=1e-3
     )
+
+
+DELTA_M = np.linspace(139, 159, 41)
+LIMITED = {
+    "threshold": (
+        {"threshold": 139.57, "order": 1},
+        lambda m, p, c: (m - 139.57).clip(0) ** p * np.exp(c * (m - 150) / 10),
+    ),
+    "argus": (
+        {"endpoint": 157.3, "order": 2},
+        lambda m, p, c: m * (u := (1 - (m / 157.3) ** 2).clip(0)) ** p * np.exp(9 * c * u),
+    ),
+    "argus of order 1": (
+        {"endpoint": 157.3, "order": 1},
+        lambda m, p, c: m * (u := (1 - (m / 157.3) ** 2).clip(0)) ** 0.5 * np.exp(9 * c * u),
+    ),
+}
+
+
+def limited_counts(name):
+    """Poisson counts, and the function of N_S, N_B, p and c that gives their means."""
+    fine, peak = np.arange(139.0005, 159, 0.001), np.diff(stats.norm.cdf(DELTA_M, 145.4, 0.7))
+
+    def rates(n_signal, n_background, p, c):
+        shape = LIMITED[name][1](fine, abs(p), c).reshape(40, -1).sum(axis=1)
+        return 1e3 * n_signal * peak + 1e4 * n_background * shape / shape.sum()
+
+    return np.random.default_rng(3).poisson(rates(0.6, 5, 0.7, -0.4)), rates
+
+
+def built_with_a_limit(name, counts, **changes):
+    return pw.build_workspace(
+        pw.Moments(DELTA_M).fill(np.repeat(DELTA_M[:-1] + 0.25, counts)),
+        pw.Peak("gaussian", 145.4, 0.7),
+        expected_yield=500,
+        background=pw.Smooth(name.split()[0], **LIMITED[name][0] | changes),
+        window=(143, 148),
+        unblind=True,
+    )
+
+
+@pytest.mark.parametrize("name", LIMITED)
+@pytest.mark.filterwarnings("ignore:.*poor fit to the sidebands")
+def test_a_background_with_a_kinematic_limit_gives_scipys_fit(name):
+    counts, rates = limited_counts(name)
+
+    def least(*signal):
+        def cost(p):
+            return special.kl_div(counts, rates(*signal, *p) + 1e-12).sum()
+
+        start = [0.6, 5, 0.7, -0.4][len(signal) :]
+        return optimize.minimize(cost, start, method="Nelder-Mead", options={"fatol": 1e-7})
+
+    free, workspace = least(), built_with_a_limit(name, counts)
+    fit, z = pw.fit(workspace), pw.significance(workspace).observed_significance
+    assert fit.n_signal == pytest.approx(1e3 * free.x[0], abs=0.03 * fit.n_signal_error)
+    assert z == pytest.approx(np.sqrt(2 * (least(0.0).fun - free.fun)), abs=0.03)
+
+
+def test_a_kinematic_limit_in_the_wrong_place_is_named():
+    counts = limited_counts("threshold")[0]
+    with pytest.raises(pw.InputError, match="background.threshold: 146 lies above the signal's"):
+        built_with_a_limit("threshold", counts, threshold=146)
+    with pytest.warns(pw.PeakweightWarning, match="where the threshold function is zero|poor fit"):
+        built_with_a_limit("threshold", counts, threshold=141)
+    with pytest.raises(pw.InputError, match="the argus family needs `endpoint`"):
+        built_with_a_limit("argus", counts, endpoint=None)

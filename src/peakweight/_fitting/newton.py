@@ -134,12 +134,11 @@ def _descend(
     lowest: float = -np.inf,
     tolerance: float = 1e-8,
     most_steps: int = _MAX_STEPS,
-    aim: bool = True,
 ) -> Minima:
     """The POI is held at `poi`, or else is free from `lowest` up.
 
     `hold` marks more parameters to keep at `start`. A fit stops once -ln L is within `tolerance`
-    of the minimum, and takes that last step. With `aim`, a rate that is behind the wall is led out.
+    of the minimum, and takes that last step.
     """
     shape = (len(kernel.names), counts.shape[-1])
     aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, shape)
@@ -157,7 +156,7 @@ def _descend(
     thin = counts.min(axis=(0, 1)) < THIN
     enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
     peak_moves = any(free[indices].any() for _, indices in kernel.peaks)
-    earlier, aiming = np.full(shape[1], np.inf), np.full(shape[1], aim)
+    earlier, aiming = np.full(shape[1], np.inf), np.ones(shape[1], dtype=bool)
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):

@@ -125,20 +125,11 @@ class Fits:
             return minima
         start = started_at_data(self._kernel, np.nan_to_num(self._y[:, columns]))
         start = np.where(self._free[:, None], start, minima.pars[:, columns])
-        # Where c_j < 0, a background far below the anchor is behind the wall. A hypothesis that
-        # describes the data badly may do better by leaving such a bin there.
-        for aim in (True, False) if (self._kernel.shift < 0).any() else (True,):
-            trial = self.local(start, columns, most_steps=_STEPS_TO_CATCH_UP, aim=aim)
-            ahead = (trial.nll < minima.nll[columns]) | ~minima.converged[columns]
-            if (more := np.flatnonzero(ahead & ~trial.converged)).size:
-                trial = trial.or_lower(
-                    self.local(trial.pars[:, more], columns[more], aim=aim), more
-                )
-            minima = minima.or_lower(trial, columns)
-            if not (gross := minima.nll[columns] > len(self._y)).any():
-                break
-            start, columns = start[:, gross], columns[gross]
-        return minima
+        trial = self.local(start, columns, most_steps=_STEPS_TO_CATCH_UP)
+        ahead = (trial.nll < minima.nll[columns]) | ~minima.converged[columns]
+        if (going_on := np.flatnonzero(ahead & ~trial.converged)).size:
+            trial = trial.or_lower(self.local(trial.pars[:, going_on], columns[going_on]), going_on)
+        return minima.or_lower(trial, columns)
 
     def also_shifted(self, minima: Minima) -> Minima:
         """Fit again with each peak started at each place that its systematics can reach."""

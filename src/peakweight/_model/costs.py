@@ -19,7 +19,7 @@ WALL = 1e4
 # A dataset with a count below this is thin: its own curvature is too noisy to use.
 THIN = 0.5
 # In a thin dataset, one Newton step raises a rate by at most this many times itself.
-_MOST_GROWTH = 10.0
+_MOST_GROWTH = 1e3
 # A deficit takes the Gaussian's variance no lower than this share of the anchor's.
 LEAST_VARIANCE = 0.25
 
