@@ -307,8 +307,9 @@ def _one_step(function, near):
 
 def _error_and_interval(reference, near, few_events):
     """In events, as docs/model.md defines them."""
-    (mu, error), events = reference.strength(), reference.events_per_mu()
-    error = events * (reference.expected_error() if few_events else error)
+    mu, events, error = reference.best[1]["mu"], reference.events_per_mu(), None
+    if not reference.has_envelope:
+        error = events * (reference.expected_error() if few_events else reference.strength()[1])
     if near["n_signal_interval"] is None:
         return error, None
 
@@ -359,16 +360,18 @@ def reference_numbers(workspace, near, few_events, effort=0):
     """
     restarts = max(effort - 1, 0)
     reference = Reference(workspace, restarts, _our_minima(workspace) if effort else None)
-    mu, events = reference.strength()[0], reference.events_per_mu()
+    mu, events = reference.best[1]["mu"], reference.events_per_mu()
     error, interval = _error_and_interval(reference, near, few_events)
     limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)
     band = np.array(near["limit_band"])
     median = _one_step(lambda x: np.log(reference.expected_cls(x, 0) / 0.05), band[2] / events)
     band[2] = median * events
     significance, peak = max(reference.significance(), 0), {}
-    for key, (value, its_error) in reference.peak().items():
-        peak |= {key: value, "significance": significance}
-        peak |= {} if few_events or reference.has_envelope else {f"{key}_error": its_error}
+    for key, name in reference.peak().items():
+        peak |= {key: reference.best[1][name], "significance": significance}
+        peak |= (
+            {} if few_events or reference.has_envelope else {f"{key}_error": reference.errors[name]}
+        )
     if peak:
         significance = _at_given_peak(workspace, near, restarts)
     return {

@@ -3,7 +3,7 @@
 It reads a workspace's JSON as docs/formats.md describes it, and imports nothing of peakweight.
 """
 
-import copy
+import collections
 import functools
 import itertools
 import math
@@ -250,6 +250,9 @@ class Model:
         elif kind in ("normsys", "histosys", "smooth", "peak_shift"):
             self.start[name] = setting.get("inits", [0.0])[0]
             if kind == "peak_shift":
+                self.lowest[name], self.highest[name] = setting.get("bounds", [[-np.inf, np.inf]])[
+                    0
+                ]
                 shape = second_moment(sample)["lineshape"]
                 before, after = (peak_at(shape, [modifier], {name: x}) for x in (0, 1))
                 self.shifts[name] = abs(after["mass"] - before["mass"]) / before["width"]
@@ -262,7 +265,8 @@ class Model:
                 if kind != "shapefactor":
                     error = math.hypot(*(m["data"][j] for _, m in sharing))
                     total = sum(s["data"][j] for s, _ in sharing)
-                    self.constraints[f"{name}[{j}]"] = 1.0, error / total, kind == "shapesys"
+                    relative = error / total if total else 1.0
+                    self.constraints[f"{name}[{j}]"] = 1.0, relative, kind == "shapesys"
 
     def moments(self, spectrum, p):
         parts = [
@@ -288,7 +292,7 @@ class Model:
 
     @np.errstate(all="ignore")  # a minimiser may try wild values
     def minimise(self, data, measured, restarts, mu=None, start=None, held=(), suggested=None):
-        """The least -ln L, the parameters there, and Minuit itself. A given `mu` is held."""
+        """The least -ln L, and the parameters there. A given `mu` is held."""
         held = {*self.fixed, *held, *([] if mu is None else [self.poi])}
         start = self.start | (start or {}) | ({} if mu is None else {self.poi: mu})
         fits = [self.descend(data, measured, restarts, start, held)]
@@ -319,11 +323,14 @@ class Model:
 
     def other_places(self, data, measured, p, name, widths, mu, restarts):
         """The lowest dips of -ln L along a mass systematic, with the other parameters as in p."""
-        grid, strength, dips = np.arange(-6, 6, 0.5 / widths), abs(p[self.poi]), []
+        grid = np.arange(max(-6, self.lowest[name]), min(6, self.highest[name]), 0.5 / widths)
+        strength, dips = abs(p[self.poi]), []
         for trial in [mu] if mu is not None else [strength, -strength, 1.0]:
             points = [p | {name: x, self.poi: trial} for x in grid]
             costs = np.array([self.terms(point, data, measured)[0].sum() for point in points])
-            for k in np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] < costs[2:])) + 1:
+            for k in np.flatnonzero(
+                (costs < np.r_[np.inf, costs[:-1]]) & (costs < np.r_[costs[1:], np.inf])
+            ):
                 if abs(grid[k] - p[name]) * widths > 1:
                     dips.append((costs[k], points[k]))
         return [point for _, point in sorted(dips, key=lambda dip: dip[0])[: 1 + 2 * restarts]]
@@ -345,7 +352,7 @@ class Model:
             return np.copysign(np.sqrt(2 * costs.clip(0)), sides)
 
         if not names:
-            return cost([]), start, None
+            return cost([]), start
         # Least squares on the terms' roots comes near the minimum in few steps, and Minuit ends.
         first = np.clip([start[name] for name in names], np.add(lowest, 1e-9), highest)
         near = optimize.least_squares(
@@ -356,14 +363,10 @@ class Model:
         minuit.errors = np.clip(1 / np.linalg.norm(near.jac, axis=0), 1e-9, 1)
         minuit.limits = list(zip(lowest, highest, strict=True))
         minuit.migrad(ncall=100 * len(names), iterate=1)
-        first = (
-            minuit.fval,
-            start | minuit.values.to_dict(),
-            copy.deepcopy(minuit) if restarts else minuit,
-        )
+        first = minuit.fval, start | minuit.values.to_dict()
         for _ in range(restarts):  # Minuit stops early at a kink, as where a rate reaches zero
             minuit.simplex().migrad(iterate=2)
-        last = minuit.fval, start | minuit.values.to_dict(), minuit
+        last = minuit.fval, start | minuit.values.to_dict()
         return (
             first
             if restarts and self.starved(last[1], data) > self.starved(first[1], data)
@@ -398,24 +401,24 @@ class Reference:
     def best(self):
         """The least -ln L, and its parameters and model."""
         model = min(self.fits, key=lambda model: self.fits[model][0])
-        return *self.fits[model][:2], model
+        return *self.fits[model], model
 
     @functools.cache  # noqa: B019
     def held(self, mu, asimov=False):
         """The same with mu held, for the data or for the Asimov data of no signal."""
         data, measured = self.asimov if asimov else (self.data, {})
         best = (math.inf,)
-        for model, (free, start, _) in sorted(self.fits.items(), key=lambda item: item[1][0]):
+        for model, (free, start) in sorted(self.fits.items(), key=lambda item: item[1][0]):
             # A function cannot do better than its free fit, nor on Asimov data than its penalty.
             if (model.penalty if asimov else free) < best[0] or not self.has_envelope:
                 # With no signal in the data, its peak stays where the best fit has it.
-                held = model.floating if asimov or mu == 0 else ()
+                held = self.without_events if asimov else model.floating if mu == 0 else ()
                 start = start | {name: self.best[1][name] for name in held}
                 if asimov and model is self.held(0.0)[2]:
                     start = self.held(0.0)[1] | {name: start[name] for name in held}
                 more = self.suggest(mu) if self.suggest and not asimov else None
                 fit = model.minimise(data, measured, self.restarts, mu, start, held, more)
-                best = min(best, (*fit[:2], model), key=lambda fit: fit[0])
+                best = min(best, (*fit, model), key=lambda fit: fit[0])
         return best
 
     @functools.cached_property
@@ -424,17 +427,51 @@ class Reference:
         data = {s.name: np.maximum(model.moments(s, p)[0], -s.c) for s in model.spectra}
         return data, {name: p[name] for name in model.constraints}
 
+    @functools.cached_property
+    def without_events(self):
+        """The floating parameters of the peaks that the Asimov data do not hold."""
+        _, p, model = self.held(0.0)
+        events = collections.Counter()
+        for sample in itertools.chain(*model.samples.values()):
+            for modifier in (m for m in sample["modifiers"] if m["type"] == "peak_parameter"):
+                events[modifier["name"]] += mean_and_variance(sample, p)[0].sum()
+        return [name for name in events if events[name] < 1e-2]
+
+    @functools.cached_property
+    def errors(self):
+        """From the second derivatives, taken along the axes of the least-squares error ellipsoid."""
+        _, p, model = self.best
+        names = [name for name in p if name not in model.fixed]
+
+        def terms(step):
+            moved = {name: p[name] + x for name, x in zip(names, step, strict=True)}
+            return model.terms(p | moved, self.data, {})
+
+        def roots(step):
+            costs, sides = terms(step)
+            return np.copysign(np.sqrt(2 * costs.clip(0)), sides)
+
+        slopes = optimize.approx_fprime(np.zeros(len(names)), roots, 1e-6)
+        _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+        axes, h = directions.T / sizes, 0.02
+        unit, second = h * np.eye(len(names)), np.zeros((len(names), len(names)))
+        for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
+            second[i, j] = second[j, i] = sum(
+                a * b * terms(axes @ (a * unit[i] + b * unit[j]))[0].sum()
+                for a, b in itertools.product((1, -1), repeat=2)
+            ) / (4 * h * h)
+        variances = np.diag(axes @ np.linalg.inv(second) @ axes.T)
+        return dict(zip(names, np.sqrt(np.abs(variances)), strict=True))
+
     def strength(self):
         """mu, and its error from the second derivative."""
-        _, p, model = self.best
-        return p[self.poi], self.fits[model][2].hesse().errors[self.poi]
+        return self.best[1][self.poi], self.errors[self.poi]
 
     def peak(self):
-        """The signal's floating parameters, of which the first channel's come first."""
-        _, p, model = self.best
+        """The name of each floating parameter of the signal, in its first channel."""
+        model = self.best[2]
         names = [name for name in model.floating if name not in model.fixed]
-        errors = self.fits[model][2].errors
-        return {model.floating[name]: (p[name], errors[name]) for name in names[::-1]}
+        return {model.floating[name]: name for name in names[::-1]}
 
     def expected_error(self):
         """The error on mu from the Fisher information, with a deficit taken at mu = 0."""

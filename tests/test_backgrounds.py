@@ -220,9 +220,9 @@ def test_a_background_with_a_kinematic_limit_gives_scipys_fit(name):
 
 def test_a_kinematic_limit_in_the_wrong_place_is_named():
     counts = limited_counts("threshold")[0]
-    with pytest.raises(pw.InputError, match="background.threshold: 146 lies above the signal's"):
+    with pytest.raises(pw.InputError, match="threshold: 146 lies above the signal's"):
         built_with_a_limit("threshold", counts, threshold=146)
-    with pytest.warns(pw.PeakweightWarning, match="where the threshold function is zero|poor fit"):
+    with pytest.warns(pw.PeakweightWarning, match=r"where the threshold function is zero|poor fit"):
         built_with_a_limit("threshold", counts, threshold=141)
     with pytest.raises(pw.InputError, match="the argus family needs `endpoint`"):
         built_with_a_limit("argus", counts, endpoint=None)

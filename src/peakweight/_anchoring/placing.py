@@ -184,7 +184,7 @@ class _Search:
         cost = (
             2 * nll
             + sum(needs)
-            + TO_PLACE_A_PEAK**2 * np.log1p(np.min(widths or [0 * nll], axis=0))
+            + TO_PLACE_A_PEAK**2 * np.log1p(np.min(widths or [np.zeros(len(nll))], axis=0))
         )
         return np.argsort(cost, kind="stable"), cost
 

@@ -22,6 +22,7 @@ from .._diagnostics import NOTHING, Diagnostics, adjusted
 from .._model.roles import Role
 from .._model.spec import KAPPA, SHIFTED_POISSON, PeakShift, Region
 from .._spectra.background import Background
+from .._spectra.lineshapes import Peak
 from .._spectra.moments import Moments
 from .._spectra.tabulated import fine_edges
 from .._spectra.weight_distribution import EventWeights
@@ -30,11 +31,17 @@ from .method import UNWEIGHTED, Method
 from .signal import Signal
 
 
-def _peak_shift(entry: schema.Systematic) -> PeakShift:
-    """A mass scale multiplies each mass by 1 +- size, and a resolution its distance to the peak."""
+def _peak_shift(entry: schema.Systematic, peak: Peak | None) -> PeakShift:
+    """A mass scale multiplies each mass by 1 +- size, and a resolution its distance to the peak.
+
+    Where the mass floats, a scale leaves the width alone. Otherwise a large sample would measure
+    the scale by the width, which is never known so well.
+    """
     size = entry.size or 0.0
     shift = (size, -size) if entry.type == "mass_scale" else (0.0, 0.0)
     stretch = 1 + size, max(1 - size, 1e-3)
+    if entry.type == "mass_scale" and peak and "mass" in peak.floating:
+        stretch = 1.0, 1.0
     return PeakShift(entry.name, shift, stretch, entry.type == "mass_scale", role=Role.VARIATION)
 
 
@@ -83,7 +90,7 @@ class Modeller:
             elif sides := signal.varied(entry, method, self.edges):
                 systematics.append(Variation(entry.name, sides, signal.varied(entry, method, fine)))
             elif size:
-                systematics.append(_peak_shift(entry))
+                systematics.append(_peak_shift(entry, signal.peak))
         may_move = any(isinstance(entry, Variation | PeakShift) for entry in systematics)
         return dataclasses.replace(
             nominal,

@@ -26,9 +26,18 @@ from .newton import newton_step, stiffen
 from .starts import Fits
 
 _TOLERANCE, _MOST_STEPS, _MOST_JUMPS = 1e-4, 40, 4
-# In errors of mu: where other minima are looked for, and where the 68% interval's ends are.
-_ELSEWHERE = np.array([-6.0, -3.0, -1.5, 0.0, 1.5, 3.0, 6.0])
+# A parabola may understate a long descent by this share, so such a near miss is fitted too.
+_BENEFIT_OF_DOUBT = 0.25
+# In errors: where other minima are looked for, and where the 68% interval's ends are.
+_ELSEWHERE = np.array([-6.0, -4.0, -2.5, -1.5, -0.7, 0.7, 1.5, 2.5, 4.0, 6.0])
 _FOR_INTERVAL = np.linspace(-5, 5, 41)
+
+
+def _covariance_with(curvature: Array, free: Array, p: int) -> Array:
+    """Column p of the inverse of the curvature of the `free` parameters, as (p, t)."""
+    unit = np.zeros(curvature.shape[1:])
+    unit[p] = -1
+    return newton_step(curvature, unit, np.broadcast_to(free, unit.shape), p)[0]
 
 
 class _Option:
@@ -197,9 +206,7 @@ class Chooser:
     def covariance_with(self, fit: Parabolas, p: int) -> Array:
         """The covariance of each shared parameter with one, for the best functions, as (p, t)."""
         curvature = fit.chosen(fit.values.argmin(axis=1))[2].sum(axis=0)
-        unit, free = np.zeros(fit.phi.shape), ~self._kernel.fixed[self._index, None]
-        unit[p] = -1
-        return newton_step(curvature, unit, free & (unit < np.inf), p)[0]
+        return _covariance_with(curvature, ~self._kernel.fixed[self._index, None], p)
 
     def arms(self, fit: Parabolas) -> tuple[Array, Array]:
         """How far the envelope's 68% interval reaches below and above mu, by the parabolas."""
@@ -258,25 +265,27 @@ class _Search:
     def lowest_on_parabolas(self, fit: Parabolas) -> list[Array]:
         """The step to the lowest minimum of the parabolas' envelope, and its value.
 
-        The candidates are the best functions at other values of mu, and then each change of one
-        channel's function.
+        The candidates are the best functions along each shared parameter, and then each change of
+        one channel's function.
         """
         choice = fit.values.argmin(axis=1)
         step, least = self._of_choice(fit, choice)
 
         def consider(other: Array, its_step: Array, cost: Array) -> None:
+            there = np.take_along_axis(fit.values, other[:, None], 1).sum(axis=(0, 1))
+            cost = cost - _BENEFIT_OF_DOUBT * (there - cost)
             lower = cost < least
             for kept, new in ((choice, other), (step, its_step), (least, cost)):
                 kept[..., lower] = new[..., lower]
 
-        if self.free[0, 0]:
-            column = self.chooser.covariance_with(fit, 0)
+        curvature = fit.chosen(choice)[2].sum(axis=0)
+        for p in np.flatnonzero(self.free).tolist():
+            column = _covariance_with(curvature, self.free, p)
             for errors in _ELSEWHERE:
-                its_step = np.nan_to_num(errors * column / np.sqrt(column[0]))
-                for _ in range(2):
-                    other = fit.at(its_step).argmin(axis=1)
-                    its_step, cost = self._of_choice(fit, other)
-                consider(other, its_step, cost)
+                its_step = np.nan_to_num(errors * column / np.sqrt(column[p]))
+                if ((other := fit.at(its_step).argmin(axis=1)) != choice).any():
+                    other = fit.at(self._of_choice(fit, other)[0]).argmin(axis=1)
+                    consider(other, *self._of_choice(fit, other))
         parts = fit.values, fit.gradients, fit.curvatures
         for c in range(len(choice) - 1):
             rest = [x.sum(axis=0) - x[c] for x in fit.chosen(choice)]

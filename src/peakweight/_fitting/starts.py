@@ -85,11 +85,11 @@ def _shifts(kernel: Kernel, free: Array) -> Iterator[tuple[Array, Array]]:
         step = _SPACING * float(group.extent(place)[0]) / length
         if step < _FARTHEST and (key := (moving.tobytes(), np.ceil(np.log2(step)))) not in seen:
             seen.add(key)
-            count = int(_FARTHEST / step)
-            yield (
-                moving,
-                np.outer(slopes[slopes != 0] / length, step * np.arange(-count, count + 1)),
-            )
+            count, (low, high) = int(_FARTHEST / step), kernel.bounds[moving].T[..., None]
+            starts = np.outer(slopes[slopes != 0] / length, step * np.arange(-count, count + 1))
+            inside = ((starts >= low) & (starts <= high)).all(axis=0)
+            if inside.sum() > 1:
+                yield moving, starts[:, inside]
 
 
 class Fits:

@@ -10,7 +10,8 @@ from .._fitting.batched import covariance
 from .._fitting.datasets import Dataset
 from .._fitting.envelope import Members, Profiler
 from .._fitting.newton import NOT_CONVERGED
-from .._model.floating import floating_in_signal
+from .._model.floating import floating_in
+from .._model.kernel import Kernel
 from .._model.members import present_choice
 from .figures import NOTHING_EXCLUDED, Limits
 from .regime import ASYMPTOTIC
@@ -44,12 +45,23 @@ def _log_cls(root_q: Array, root_asimov: Array) -> Array:
     return np.asarray(special.log_ndtr(-t - root_asimov) - special.log_ndtr(-t))
 
 
+def _without_a_mass(kernel: Kernel, pars: Array) -> list[str]:
+    """The floating parameters of the peaks that have no events at this point."""
+    spec = kernel.spec
+    if not floating_in(spec, spec.samples):
+        return []
+    rates = kernel.by_sample(pars)
+    filled = (s for r in spec.regions for s in r.samples if rates[r.name][s.name].y.any())
+    placed = floating_in(spec, filled)
+    return [name for name in floating_in(spec, spec.samples) if name not in placed]
+
+
 class AsymptoticCLs:
     """CLs against mu, by the recipe of `pyhf.infer.hypotest` with the statistic q-tilde.
 
     The Asimov data are those of the fit with no signal. With an envelope, each likelihood is the
-    least over its functions. Asimov data have no peak to place, so there the signal's floating
-    parameters are held at their fit to the data.
+    least over its functions. A peak that has no events in the Asimov data has no mass there, so its
+    floating parameters are held at their fit to the data.
     """
 
     def __init__(self, members: Members, data: Dataset) -> None:
@@ -62,7 +74,7 @@ class AsymptoticCLs:
         fitter, pars, _ = observed.null
         self._asimov = Dataset.expected(fitter.kernel, pars)
         fitted = dict(zip(kernel.names, observed.pars.tolist(), strict=True))
-        held = {name: fitted[name] for name in floating_in_signal(members.spec)}
+        held = {name: fitted[name] for name in _without_a_mass(fitter.kernel, pars)}
         self._members = members.fixed_at(held)
         start = dict(zip(fitter.kernel.names, pars.tolist(), strict=True)) | held
         fitter = self._members.fitter(present_choice(fitter.member.spec))

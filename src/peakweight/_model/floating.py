@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from .._base import Array
 from .._spectra.lineshapes import NARROWEST
-from .spec import PeakParameter, Sample, Setting, Spec
+from .spec import PeakParameter, PeakShift, Sample, Setting, Spec
 
 # Beyond these a tail is absent, flat or exponential, so a wider range would change no shape.
 _RANGES = {
@@ -19,6 +19,8 @@ _RANGES = {
     "n_high": (0.01, 1000.0),
     "ratio": (0.01, 100.0),
 }
+# In standard deviations: beyond the reach of any fit.
+_FAR = 100.0
 
 
 def parameters_of(sample: Sample) -> dict[str, PeakParameter]:
@@ -43,9 +45,32 @@ def _range_of(sample: Sample, parameter: PeakParameter, edges: Array) -> list[fl
     return [float(min(low, given / 10)), float(max(high, 2 * given))]
 
 
+def _shift_settings(spec: Spec) -> dict[str, Setting]:
+    """N_S counts the events in the fit range, so a systematic must leave the peak inside it."""
+    ranges: dict[str, tuple[float, float]] = {}
+    for region in spec.regions:
+        for sample in region.samples:
+            for modifier in sample.of_type(PeakShift):
+                assert sample.lineshape is not None
+                mass, (low, high) = (
+                    sample.lineshape.peak.mass,
+                    ranges.get(modifier.name, (-_FAR, _FAR)),
+                )
+                up, down = (
+                    np.inf if not shift else (region.edges[-1 if shift > 0 else 0] - mass) / shift
+                    for shift in np.multiply(modifier.shift, mass if modifier.relative else 1.0)
+                )
+                ranges[modifier.name] = max(low, -max(down, 1.0)), min(high, max(up, 1.0))
+    return {
+        name: Setting(name, bounds=[[float(low), float(high)]])
+        for name, (low, high) in ranges.items()
+        if min(-low, high) < _FAR / 5
+    }
+
+
 def with_peak_settings(spec: Spec) -> Spec:
-    """Start each floating parameter that has no setting yet at its given value, in its range."""
-    settings: dict[str, Setting] = {}
+    """Give each parameter of a peak its range, unless it has one. A floating one starts as given."""
+    settings = _shift_settings(spec)
     for region in spec.regions:
         for sample in region.samples:
             for parameter in sample.of_type(PeakParameter):
@@ -106,7 +131,11 @@ def fixed_at(spec: Spec, values: Mapping[str, float]) -> Spec:
     return spec
 
 
-def floating_in_signal(spec: Spec) -> list[str]:
-    """The names of the signal peak's parameters that are fitted."""
-    names = (m.name for sample in spec.signals for m in sample.modifiers if m.floats_a_peak)
+def floating_in(spec: Spec, samples: Iterable[Sample]) -> list[str]:
+    """The names of the fitted parameters of these samples' peaks."""
+    names = (m.name for sample in samples for m in sample.modifiers if m.floats_a_peak)
     return [name for name in dict.fromkeys(names) if not spec.measurement.setting(name).fixed]
+
+
+def floating_in_signal(spec: Spec) -> list[str]:
+    return floating_in(spec, spec.signals)

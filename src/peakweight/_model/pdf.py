@@ -111,6 +111,8 @@ class Model(pyhf.Model):
             [(r.scale, r.shift, np.maximum(r.anchor_count, FLOOR)) for r in regions]
         )
         self._gaussian = np.concatenate([[r.is_gaussian] * len(r.y) for r in regions])
+        if self._gaussian.any():
+            self._second_moments  # noqa: B018 (it cannot be built while jax is tracing)
         self._prepared: tuple[bytes, Array, Array, float] | None = None
         self._kernel: Kernel | None = None
         if batch_size is None and set(options) <= {"poi_name"}:
