@@ -4,6 +4,7 @@ It reads a workspace's JSON as docs/formats.md describes it, and imports nothing
 """
 
 import collections
+import copy
 import functools
 import itertools
 import math
@@ -228,7 +229,7 @@ class Model:
         # By parameter: its start, its bounds, and (measured value, error, is Poisson).
         self.start, self.lowest, self.highest, self.constraints = {}, {}, {}, {}
         # The signal's floating parameters, and by how many widths each systematic moves its peak.
-        self.floating, self.shifts = {}, {}
+        self.floating, self.shifts, self.lowest_mu = {}, {}, -np.inf
         for samples in self.samples.values():
             for sample in samples:
                 for modifier in sample["modifiers"]:
@@ -325,7 +326,7 @@ class Model:
         """The lowest dips of -ln L along a mass systematic, with the other parameters as in p."""
         grid = np.arange(max(-6, self.lowest[name]), min(6, self.highest[name]), 0.5 / widths)
         strength, dips = abs(p[self.poi]), []
-        for trial in [mu] if mu is not None else [strength, -strength, 1.0]:
+        for trial in [mu] if mu is not None else [strength, max(-strength, self.lowest_mu), 1.0]:
             points = [p | {name: x, self.poi: trial} for x in grid]
             costs = np.array([self.terms(point, data, measured)[0].sum() for point in points])
             for k in np.flatnonzero(
@@ -339,7 +340,7 @@ class Model:
     def descend(self, data, measured, restarts, start, held):
         names = [name for name in start if name not in held]
         highest = [self.highest.get(name, np.inf) for name in names]
-        lowest = [(self.lowest | {self.poi: -np.inf}).get(name, -np.inf) for name in names]
+        lowest = [(self.lowest | {self.poi: self.lowest_mu}).get(name, -np.inf) for name in names]
 
         def terms(values):
             return self.terms(start | dict(zip(names, values, strict=True)), data, measured)
@@ -439,7 +440,7 @@ class Reference:
 
     @functools.cached_property
     def errors(self):
-        """From the second derivatives, taken along the axes of the least-squares error ellipsoid."""
+        """From the second derivatives, along the axes of the least-squares error ellipsoid."""
         _, p, model = self.best
         names = [name for name in p if name not in model.fixed]
 
@@ -518,10 +519,25 @@ class Reference:
     def root_q_asimov(self, mu):
         return math.sqrt(max(2 * (self.held(mu, True)[0] - self.held(0.0, True)[0]), 1e-12))
 
+    @functools.cached_property
+    def best_from_zero(self):
+        """The least -ln L at any mu >= 0, and that mu. A deficit may hide an excess elsewhere."""
+        if self.best[1][self.poi] >= 0:
+            return self.best[0], self.best[1][self.poi]
+        fits = [(self.held(0.0)[0], 0.0)]
+        for model, (cost, p) in self.fits.items():
+            if p[self.poi] < 0 and max(model.shifts.values(), default=0) > 0.3:
+                bounded = copy.copy(model)
+                bounded.lowest_mu = 0.0
+                cost, p = bounded.minimise(
+                    self.data, {}, self.restarts, start=p | {self.poi: -p[self.poi]}
+                )
+            fits += [(cost, p[self.poi])] if p[self.poi] >= 0 else []
+        return min(fits)
+
     def cls(self, mu):
         """With the statistic q-tilde, by Eq. 16 and 66 of Cowan et al., arXiv:1007.1727."""
-        fitted, root_a = self.best[1][self.poi], self.root_q_asimov(mu)
-        least = self.best[0] if fitted >= 0 else self.held(0.0)[0]
+        (least, fitted), root_a = self.best_from_zero, self.root_q_asimov(mu)
         q = max(2 * (self.held(mu)[0] - least), 0) if mu > fitted else 0.0
         z = math.sqrt(q) if q <= root_a**2 else (q + root_a**2) / (2 * root_a)
         return stats.norm.sf(z) / stats.norm.sf(z - root_a)

@@ -25,7 +25,7 @@ from .._model.members import Choice, all_choices, independent_parts, indices_of,
 from .newton import newton_step, stiffen
 from .starts import Fits
 
-_TOLERANCE, _MOST_STEPS, _MOST_JUMPS = 1e-4, 40, 4
+_TOLERANCE, _MOST_STEPS, _MOST_JUMPS = 1e-4, 40, 8
 # A parabola may understate a long descent by this share, so such a near miss is fitted too.
 _BENEFIT_OF_DOUBT = 0.25
 # In errors: where other minima are looked for, and where the 68% interval's ends are.
@@ -190,14 +190,14 @@ class Chooser:
         bounds[:, ~free] = np.array([-np.inf, np.inf])[:, None, None]
         search = _Search(self, y, aux, bounds, free[:, None])
         fit = search.descended(self.parabolas(y, aux, np.clip(start[self._index], *bounds)))
-        columns = np.arange(y.shape[1])
+        tried: list[Array] = []
         for _ in range(_MOST_JUMPS):
-            step, cost = search.lowest_on_parabolas(fit)
-            if not (columns := columns[(cost < fit.cost - 10 * _TOLERANCE)[columns]]).size:
+            choice, step, cost = search.lowest_on_parabolas(fit, tried)
+            if not (columns := np.flatnonzero(cost < fit.cost - 10 * _TOLERANCE)).size:
                 break
             others = _Search(self, y[:, columns], aux[:, columns], bounds, free[:, None])
-            jumped = others.descended(search.tried(fit, step, columns))
-            columns = columns[fit.take_lower(jumped, columns)]
+            fit.take_lower(others.descended(search.tried(fit, step, columns)), columns)
+            tried.append(choice)
         return fit
 
     def steepness(self, phi: Array) -> Array:
@@ -262,8 +262,8 @@ class _Search:
             )
         return fit
 
-    def lowest_on_parabolas(self, fit: Parabolas) -> list[Array]:
-        """The step to the lowest minimum of the parabolas' envelope, and its value.
+    def lowest_on_parabolas(self, fit: Parabolas, tried: Sequence[Array]) -> list[Array]:
+        """The choice not yet `tried` whose parabolas reach lowest, the step there, and that value.
 
         The candidates are the best functions along each shared parameter, and then each change of
         one channel's function.
@@ -275,6 +275,8 @@ class _Search:
             there = np.take_along_axis(fit.values, other[:, None], 1).sum(axis=(0, 1))
             cost = cost - _BENEFIT_OF_DOUBT * (there - cost)
             lower = cost < least
+            for earlier in tried:
+                lower &= (other != earlier).any(axis=0)
             for kept, new in ((choice, other), (step, its_step), (least, cost)):
                 kept[..., lower] = new[..., lower]
 
@@ -286,12 +288,12 @@ class _Search:
                 if ((other := fit.at(its_step).argmin(axis=1)) != choice).any():
                     other = fit.at(self._of_choice(fit, other)[0]).argmin(axis=1)
                     consider(other, *self._of_choice(fit, other))
-        parts = fit.values, fit.gradients, fit.curvatures
+        parts, present = (fit.values, fit.gradients, fit.curvatures), choice.copy()
         for c in range(len(choice) - 1):
-            rest = [x.sum(axis=0) - x[c] for x in fit.chosen(choice)]
+            rest = [x.sum(axis=0) - x[c] for x in fit.chosen(present)]
             for f in np.flatnonzero(np.isfinite(fit.values[c]).any(axis=1)):
-                other = choice.copy()
+                other = present.copy()
                 other[c] = f
                 changed = (x + part[c, f] for x, part in zip(rest, parts, strict=True))
                 consider(other, *self._vertex(fit.phi, *changed))
-        return [step, least]
+        return [choice, step, least]

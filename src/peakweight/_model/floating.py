@@ -69,7 +69,7 @@ def _shift_settings(spec: Spec) -> dict[str, Setting]:
 
 
 def with_peak_settings(spec: Spec) -> Spec:
-    """Give each parameter of a peak its range, unless it has one. A floating one starts as given."""
+    """Give each parameter of a peak a range, if it has none. A floating one starts as given."""
     settings = _shift_settings(spec)
     for region in spec.regions:
         for sample in region.samples:
