@@ -132,9 +132,14 @@ class AsymptoticCLs:
         alpha = 1 - confidence_level
         needed = -special.ndtri(alpha * special.ndtr(-_BANDS)) - _BANDS
         levels = np.append(needed, -special.ndtri(alpha / 2))
-        grids, unsure = self._grids(levels), np.arange(6)
+        grids = self._grids(levels)
         roots = np.array(list(map(_crossing, grids, levels)))
-        for _ in range(_MOST_REFINEMENTS):
+        # Where a straight line between the same fits gives the same root, it needs no other fit.
+        straight = np.array(
+            [np.interp(root, *grid) for root, grid in zip(roots, grids, strict=True)]
+        )
+        unsure = np.flatnonzero(np.abs(straight - levels) > _PRECISION)
+        for _ in range(_MOST_REFINEMENTS if unsure.size else 0):
             heights = np.append(
                 *self._heights(roots[unsure[unsure < 5]], roots[unsure[unsure == 5]])
             )

@@ -28,8 +28,9 @@ def inference_of(
 ) -> Iterator[Inference]:
     """Check a user's workspace, and after the block warn of what its results had to report."""
     spec = spec_of(workspace)
-    require_starts_inside_bounds(model_of(spec))
+    require_starts_inside_bounds(model := model_of(spec))
     inference = infer(spec, engine=engine, calculator=calculator, asimov=asimov)
+    inference.likelihood.model = model
     yield inference
     inference.diagnostics.show()
 
