@@ -20,11 +20,17 @@ from .._base import Array
 from .._diagnostics import Diagnostics, adjusted, joined
 from .._fitting.newton import Minima
 from .._fitting.starts import Fits
-from .._model.floating import given_value, held_as_given, held_at, parameters_of, released
+from .._model.floating import (
+    formula_of,
+    given_value,
+    held_as_given,
+    held_at,
+    parameters_of,
+    released,
+)
 from .._model.kernel import Kernel
 from .._model.spec import NormFactor, PeakParameter, Region, Sample, Setting, Spec
-from .._spectra.lineshapes import Peak, extent
-from .._spectra.peaks import peak_of
+from .._spectra.lineshapes import extent
 from .backgrounds import without_noise
 from .ranges import starting_at
 
@@ -60,29 +66,6 @@ class _Parameter:
         return np.log(pars[self.index] / self.given) if self.modifier.of == "width" else 0 * pars[0]
 
 
-def _formula(sample: Sample) -> Peak | None:
-    peak = sample.lineshape.peak if sample.lineshape else None
-    return peak if isinstance(peak, Peak) else None
-
-
-def _territory(region: Region, sample: Sample, poi: str) -> tuple[float, float]:
-    """The masses that are nearer to this peak than to any other that can be told from it."""
-    (low, high), peak = region.edges[[0, -1]], _formula(sample)
-    assert peak is not None
-    for other in region.samples:
-        if formula := _formula(other):
-            mass, width = formula.mass, extent(formula)
-        elif other.has(poi) and other.mean.sum() > 0:
-            mass, width = peak_of(region.edges, other.mean)
-        else:
-            continue
-        if mass < peak.mass - width - extent(peak):
-            low = max(low, (mass + peak.mass) / 2)
-        elif mass > peak.mass + width + extent(peak):
-            high = min(high, (mass + peak.mass) / 2)
-    return float(low), float(high)
-
-
 def _switch_of(name: str) -> str:
     return f"{name} (its events)"
 
@@ -104,13 +87,12 @@ class _Search:
         self.kernel = kernel = Kernel(_with_switches(spec))
         self._y, self.pars = spec.observed, kernel.inits.copy()
         parameters: dict[str, _Parameter] = {}
-        # By mass parameter: where it may end, and where it is looked for.
-        self._territories: dict[str, tuple[float, float]] = {}
+        # By mass parameter: from where to where it is looked for, and the size of a bin.
         self._starts: dict[str, tuple[float, float, float]] = {}
         pairs = [(region, sample) for region in spec.regions for sample in region.samples]
         for region, sample in sorted(pairs, key=lambda pair: not pair[1].has(spec.measurement.poi)):
             for of, m in parameters_of(sample).items():
-                peak, shape = _formula(sample), sample.lineshape
+                peak, shape = formula_of(sample), sample.lineshape
                 if m.name in parameters or spec.measurement.setting(m.name).fixed:
                     continue
                 assert peak is not None and shape is not None
@@ -118,12 +100,9 @@ class _Search:
                 about = given_value(sample, m), extent(peak), shape.may_hold
                 parameters[m.name] = _Parameter(m, sample.name, index, switch, *about)
                 if of == "mass":
-                    low, high = np.subtract(
-                        _territory(region, sample, spec.measurement.poi), m.offset
-                    )
+                    low, high = kernel.bounds[index]
                     around = about[0] + _REACH * about[1] * np.array([-1, 1])
                     first, last = np.clip(shape.window or around, low, high)
-                    self._territories[m.name] = low, high
                     self._starts[m.name] = first, last, float(np.diff(region.edges).min())
         self.parameters, self.floating = list(parameters.values()), list[_Parameter]()
         self.reset(self.parameters)
@@ -154,7 +133,6 @@ class _Search:
         """The Z^2 that lets it float to these values. No evidence takes a peak out of its range."""
         values, (low, high) = pars[parameter.index], self.kernel.bounds[parameter.index]
         if parameter.modifier.of == "mass":
-            low, high = self._territories[parameter.modifier.name]
             lost = (values <= low) | (values >= high)
         else:
             lost = (values >= high) & (parameter.modifier.of == "width")

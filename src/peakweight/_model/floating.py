@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from .._base import Array
-from .._spectra.lineshapes import NARROWEST
-from .spec import PeakParameter, PeakShift, Sample, Setting, Spec
+from .._spectra.lineshapes import NARROWEST, Peak, extent
+from .._spectra.peaks import peak_of
+from .spec import PeakParameter, PeakShift, Region, Sample, Setting, Spec
 
 # Beyond these a tail is absent, flat or exponential, so a wider range would change no shape.
 _RANGES = {
@@ -34,12 +34,38 @@ def given_value(sample: Sample, parameter: PeakParameter) -> float:
     return sample.lineshape.peak.parameters[parameter.of] - parameter.offset
 
 
-def _range_of(sample: Sample, parameter: PeakParameter, edges: Array) -> list[float]:
-    given = given_value(sample, parameter)
+def formula_of(sample: Sample) -> Peak | None:
+    peak = sample.lineshape.peak if sample.lineshape else None
+    return peak if isinstance(peak, Peak) else None
+
+
+def _territory(region: Region, sample: Sample, poi: str) -> tuple[float, float]:
+    """The masses that are nearer to this peak than to any other that can be told from it.
+
+    Without that, a fit with no signal would move a neighbour onto the signal's events.
+    """
+    (low, high), peak = region.edges[[0, -1]], formula_of(sample)
+    assert peak is not None
+    for other in region.samples:
+        if formula := formula_of(other):
+            mass, width = formula.mass, extent(formula)
+        elif other.has(poi) and other.mean.sum() > 0:
+            mass, width = peak_of(region.edges, other.mean)
+        else:
+            continue
+        if mass < peak.mass - width - extent(peak):
+            low = max(low, (mass + peak.mass) / 2)
+        elif mass > peak.mass + width + extent(peak):
+            high = min(high, (mass + peak.mass) / 2)
+    return float(low), float(high)
+
+
+def _range_of(region: Region, sample: Sample, parameter: PeakParameter, poi: str) -> list[float]:
+    given, edges = given_value(sample, parameter), region.edges
     if parameter.of == "fraction":
         return [0.0, 1.0]
     if parameter.of == "mass":
-        low, high = edges[[0, -1]] - parameter.offset
+        low, high = np.subtract(_territory(region, sample, poi), parameter.offset)
         return [float(min(low, given)), float(max(high, given))]
     low, high = _RANGES.get(parameter.of, (NARROWEST * np.diff(edges).min(), np.ptp(edges)))
     return [float(min(low, given / 10)), float(max(high, 2 * given))]
@@ -74,7 +100,10 @@ def with_peak_settings(spec: Spec) -> Spec:
     for region in spec.regions:
         for sample in region.samples:
             for parameter in sample.of_type(PeakParameter):
-                name, (low, high) = parameter.name, _range_of(sample, parameter, region.edges)
+                name, (low, high) = (
+                    parameter.name,
+                    _range_of(region, sample, parameter, spec.measurement.poi),
+                )
                 first = settings.get(name, Setting(name, [given_value(sample, parameter)]))
                 ((lowest, highest),) = first.bounds or [[low, high]]
                 bounds = [[min(low, lowest), max(high, highest)]]

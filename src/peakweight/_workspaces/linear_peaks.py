@@ -10,7 +10,7 @@ from .._base import Array, Json
 from .._model.codec import read_spec, write_spec
 from .._model.floating import with_peak_settings
 from .._model.roles import Role
-from .._model.spec import HistoSys, Modifier, PeakParameter, PeakShift, Sample, Shape
+from .._model.spec import HistoSys, Modifier, PeakParameter, PeakShift, Sample, Setting, Shape
 from .._spectra.lineshapes import Peak, shares, slopes
 
 
@@ -93,5 +93,6 @@ def with_exact_peaks(stored: Json) -> Json:
     converted = with_peak_settings(spec.with_regions(regions).without_settings(convert.starts))
     for name, start in convert.starts.items():
         setting, fixed = converted.measurement.setting(name), spec.measurement.setting(name).fixed
-        converted = converted.with_setting(dataclasses.replace(setting, inits=[start], fixed=fixed))
+        bounds = [[min(low, start), max(high, start)] for low, high in setting.bounds or ()]
+        converted = converted.with_setting(Setting(name, [start], bounds, fixed))
     return write_spec(converted)
