@@ -23,8 +23,9 @@ _GAUSS_NEWTON_STEPS = 4
 _THIN_TOLERANCE = 1e-6
 # And a gross misfit, such as that of a large peak without its signal, is known to this share.
 _RELATIVE_TOLERANCE = 1e-5
-# A fit has also ended if so many steps have lowered -ln L by less than this.
-_PATIENCE, _STALLED = 7, 2e-5
+# A fit has also ended if so many steps have lowered -ln L by less than this: with mu free, and
+# with mu held, where only the height of the minimum matters.
+_PATIENCE, _STALLED = 7, (2e-5, 1e-3)
 # In -ln L. Two fits that end this close are taken to have found one minimum.
 SAME_MINIMUM = 1e-2
 
@@ -157,6 +158,7 @@ def _descend(
     enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
     peak_moves = any(free[indices].any() for _, indices in kernel.peaks)
     earlier, aiming = np.full(shape[1], np.inf), np.ones(shape[1], dtype=bool)
+    least_progress = _STALLED[0] if poi is None else _STALLED[1]
     active, n = np.arange(shape[1]), counts
     pars = np.clip(pars, low, high)
     with np.errstate(all="ignore"):
@@ -189,7 +191,7 @@ def _descend(
             if steps % _PATIENCE == _PATIENCE - 1:
                 # Along a plateau the curvature misleads, but the fit gets no lower.
                 reached = np.where(better, value, nll[active])
-                stalled = earlier[active] - reached < np.maximum(enough[active], _STALLED)
+                stalled = earlier[active] - reached < np.maximum(enough[active], least_progress)
                 done |= stalled & (
                     np.where(better, np.abs(gain), -descent[active] / 2) < SAME_MINIMUM
                 )

@@ -111,12 +111,12 @@ class AsymptoticCLs:
 
     def _grids(self, levels: Array) -> list[tuple[Array, Array]]:
         """For each level, values of mu and their heights, which pass it."""
-        fitted, steps = self._observed.mu, 6 * self._error * np.linspace(0, 1, 9) ** 1.5
-        for_band = steps
-        if fitted > steps[-1]:  # a strong signal has a larger error than the background alone
-            mu = min(fitted, 2 * steps[-1])
+        fitted, unit = self._observed.mu, self._error * np.linspace(0, 1, 8) ** 1.3
+        for_band, steps = 1.5 * levels[-2] * unit, 1.8 * levels[-1] * unit
+        if fitted > for_band[-1]:  # a strong signal has a larger error than the background alone
+            mu = min(fitted, 12 * self._error)
             self._bound = mu, float(self._root_asimov(np.array([mu]))[0])
-            for_band = steps * min(12 / max(self._bound[1], 1), 1) ** 1.5
+            for_band = for_band * min(12 / max(self._bound[1], 1), 1) ** 1.5
         for _ in range(_MOST_DOUBLINGS):
             of_band, of_observed = self._heights(for_band, fitted + steps)
             short = of_band.max() <= levels[-2], of_observed.max() <= levels[-1]

@@ -82,6 +82,9 @@ def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
         too_wide |= least > _TOO_WIDE * morphing.extent(*at)
         if extent(peak) > _NO_PEAK * extent(shape):
             peak, width_error = shape, None
+        elif not too_wide and extent(peak) > _TOO_WIDE * morphing.extent(*at):
+            # It may be two peaks, of which the second is found only if this one leaves it room.
+            peak = dataclasses.replace(shape, floating=("mass",))
         # What is no proper peak here would not settle in any other fit either.
         peak = peak if width_error and not too_wide else dataclasses.replace(peak, floating=())
         parts.append(Part(name, max(fit.mu, mu / 2) * channel.signal.events, None, peak, None))
