@@ -133,12 +133,16 @@ class Inference:
     def events_per_mu(self) -> float | None:
         return events_per_mu(self.likelihood, self.with_engine(lambda engine: engine.best.pars))
 
+    def _parabolic(self, engine: NativeEngine) -> tuple[float, float]:
+        poi = self.likelihood.kernel.poi
+        return float(engine.best.pars[poi]), float(np.sqrt(engine.covariance[poi, poi]))
+
     def _strength(self, engine: NativeEngine) -> tuple[float, float, tuple[float, float] | None]:
         likelihood, poi = self.likelihood, self.likelihood.kernel.poi
         if self.spec.has_envelope:
             low, high = engine.profiler.interval()
             return engine.profiler.mu, (high - low) / 2, (low, high)
-        mu, error = float(engine.best.pars[poi]), float(np.sqrt(engine.covariance[poi, poi]))
+        mu, error = self._parabolic(engine)
         # A large ordinary fit is left as cabinetry gives it.
         if not (self.spec.is_native or self.few):
             return mu, error, None
@@ -160,6 +164,15 @@ class Inference:
         mu, error, interval = self.with_engine(self._strength)
         self._diagnostics += cautions.of_fit(self.engine)
         return Strength(mu, error, interval, self.events_per_mu)
+
+    @functools.cached_property
+    def strength_alone(self) -> Strength:
+        """As `strength`, without the slow search for an interval where the error needs none."""
+        if self.few or self.spec.has_envelope or "strength" in self.__dict__:
+            return self.strength
+        mu, error = self.with_engine(self._parabolic)
+        self._diagnostics += cautions.of_fit(self.engine)
+        return Strength(mu, error, None, self.events_per_mu)
 
     def _peaks(self, parameters: Mapping[str, Estimate]) -> dict[str, FittedPeak]:
         peaks = fitted_peaks(self.spec, parameters)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from .._checks.weights import Correlations
 from .._diagnostics import Adjustment
@@ -93,27 +94,32 @@ def _by_channel(results: RunResults) -> Table:
     return Table(f"The {results.findings.main} method, channel by channel", header, rows)
 
 
-def _peak_cells(peak: FittedPeak | None) -> list[Cell]:
+def _peak_cells(peak: Mapping[str, Any] | None) -> list[Cell]:
     if peak is None:
         return ["-", "-"]
-    return [
-        Quoted(peak["mass"], peak["mass_error"] or 0),
-        Quoted(peak["width"], peak["width_error"] or 0),
-    ]
+    return [Quoted(peak[key], peak[f"{key}_error"] or 0) for key in ("mass", "width")]
+
+
+def _peak_rows(label: str, events: Cell, peak: FittedPeak | None) -> list[list[Cell]]:
+    """Where channels have their own widths, each has a row."""
+    if not (peak and "channels" in peak):
+        return [[label, events, *_peak_cells(peak)]]
+    first: list[Cell] = [label, events, _peak_cells(peak)[0], "-"]
+    widths = ((name, _peak_cells(values)[1]) for name, values in peak["channels"].items())
+    return [first, *([f"{label}, in {name}", "-", "-", width] for name, width in widths)]
 
 
 def peaks(findings: Findings) -> list[Table]:
     """Each method's floating signal, and the unweighted fit's components."""
     seen = any(method.observed for method in findings.methods.values())
     shown = {name: f for name, m in findings.methods.items() if (f := m.of(observed=seen))}
-    rows: list[list[Cell]] = [
-        [f"signal, {method_label(n)}", quoted(f), *_peak_cells(f.peak)]
-        for n, f in shown.items()
-        if f.peak
-    ]
-    for name, own in shown["unweighted"].components.items() if "unweighted" in shown else ():
-        events = "-" if own.n_events is None else Quoted(own.n_events, own.n_events_error or 0)
-        rows.append([f"{name}, unweighted", events, *_peak_cells(own.peak)])
+    rows: list[list[Cell]] = []
+    for name, fit in shown.items():
+        if fit.peak:
+            rows += _peak_rows(f"signal, {method_label(name)}", quoted(fit), fit.peak)
+    for name, part in shown["unweighted"].components.items() if "unweighted" in shown else ():
+        events = "-" if part.n_events is None else Quoted(part.n_events, part.n_events_error or 0)
+        rows += _peak_rows(f"{name}, unweighted", events, part.peak)
     caption = f"{'Observed' if seen else 'Expected'} peaks and components"
     return [Table(caption, ["", "events", "mass", "width"], rows)] if rows else []
 

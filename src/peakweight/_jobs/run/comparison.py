@@ -189,7 +189,7 @@ def family_table(channel: Channel) -> list[FamilyResult]:
     def fitted(regions: list[Region], kind: str, family: str) -> Yield | None:
         try:
             inference = inference_for([channel], anchored(assemble(regions)))
-            strength, z = inference.strength, inference.discovery.significance
+            strength, z = inference.strength_alone, inference.discovery.significance
         except FitError:
             warn(f"the {kind} fit with the {family} family did not converge")
             return None

@@ -54,8 +54,8 @@ def _test(
     if not scanner.blind:
         point = dataclasses.replace(
             point,
-            n_signal=inference.strength.n_signal,
-            n_signal_error=inference.strength.n_signal_error,
+            n_signal=inference.strength_alone.n_signal,
+            n_signal_error=inference.strength_alone.n_signal_error,
             local_significance=inference.discovery.significance,
             p0=special.ndtr(-inference.discovery.significance),
             observed_limit=limits.observed * events,

@@ -69,7 +69,7 @@ def _misfit(channel: Channel, peak: Peak) -> float:
 def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
     """The excess as a component, with its mass and width fitted."""
     channels, first_fit = scanner.channels(at), scanner.fit(at, scanner.main)
-    mu = first_fit.strength.mu
+    mu = first_fit.strength_alone.mu
     shapes = [_shape(channel, first_fit.asymptotic_significance) for channel in channels]
     spec = workspace(_as_signal(channels, shapes), scanner.main, observed=True)
     fit = infer(spec, calculator=ASYMPTOTIC).fit()

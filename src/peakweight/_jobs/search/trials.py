@@ -55,7 +55,7 @@ def excess_at(scanner: Scanner, at: Hypothesis, method: str, scope: str, trials:
     """The excess at one mass. The main method's is calibrated by toys even if it needs none."""
     inference = scanner.fit(at, method, scope)
     strength, z, tail = (
-        inference.strength,
+        inference.strength_alone,
         inference.discovery.significance,
         inference.discovery.calibrated,
     )
