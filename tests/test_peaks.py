@@ -120,12 +120,13 @@ def test_a_peak_that_is_not_there_is_held_with_a_warning():
     assert any("too weak" in message for message in results["warnings"])
 
 
-def test_weighted_toys_have_unit_pulls_of_the_yield_the_mass_and_the_width():
+@pytest.mark.parametrize("systematics", [[], [{"name": "e", "type": "mass_scale", "size": 0.005}]])
+def test_weighted_toys_have_unit_pulls_of_the_yield_the_mass_and_the_width(systematics):
     given, n = tables(shifted, background=30_000), 2000
     with quietly():
-        found = pw.toys(settings(weight=WEIGHT), n, workers=1, **given).results["methods"][
-            "continuous"
-        ]
+        found = pw.toys(
+            settings(weight=WEIGHT, systematics=systematics), n, workers=1, **given
+        ).results["methods"]["continuous"]
     pulls = [
         (found["pull_mean"], found["pull_width"]),
         *(p.values() for p in found["peak_pulls"].values()),

@@ -80,6 +80,19 @@ def test_stored_workspaces_of_version_2(name):
     assert [fit.n_signal, fit.n_signal_error, z] == pytest.approx(SECOND[name], rel=5e-3)
 
 
+@pytest.mark.parametrize(
+    "name", ["v2/workspace_mass_systematics", "v2/workspace_two_masses", "v3/workspace_moving"]
+)
+def test_a_stored_moving_peak_gives_its_recorded_best_fit(name):
+    """Version 2's errors were Gauss-Newton's, so those agree less well."""
+    n_signal, error, mass, mass_error = json.loads((STORED / f"{name}.expected.json").read_text())
+    fit = pw.fit(STORED / f"{name}.json", calculator="asymptotic")
+    peak = fit.peaks["2S"]
+    assert fit.n_signal == pytest.approx(n_signal, abs=0.01 * error)
+    assert peak["mass"] == pytest.approx(mass, abs=0.01 * mass_error)
+    assert (fit.n_signal_error, peak["mass_error"]) == pytest.approx((error, mass_error), rel=0.03)
+
+
 def test_a_stored_workspace_of_version_3():
     path, recorded = STORED / "v3" / "workspace.json", THIRD["workspace"]
     opened = pw.Workspace(stored := json.loads(path.read_text()))

@@ -81,7 +81,7 @@ def migrated(stored: Json) -> Json:
     """A sound workspace in today's version. An ordinary one is returned as it is."""
     native = stored.get(VERSION_KEY, VERSION) < VERSION
     if not (native or (VERSION_KEY not in stored and _is_old_export(stored))):
-        return stored
+        return with_exact_peaks(stored)
     stored = copy.deepcopy(stored)
     measurement, marks = stored["measurements"][0], {}
     for channel in (c for c in stored["channels"] if "weighted" in c or not native):
