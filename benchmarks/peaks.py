@@ -43,7 +43,7 @@ def rows_of(name, toys):
         ],
     }
     data = {"m": smooth, "x": rng.normal(0, 1, len(smooth))}
-    signal = {"m": rng.normal(125, 1.6, 200_000), "x": rng.normal(1, 1, 200_000)}
+    signal = {"m": rng.normal(125, 1.6, 2_000_000), "x": rng.normal(1, 1, 2_000_000)}
     fits = pw.toys(config, toys, data=data, signal=signal, workers=1).results["methods"][
         "continuous"
     ]

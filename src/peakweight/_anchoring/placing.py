@@ -83,14 +83,15 @@ def _with_switches(spec: Spec) -> Spec:
 class _Search:
     """`pars` is the fit so far. Parameters that are not `floating` stay at their values in it."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, *, of_signal: bool) -> None:
         self.kernel = kernel = Kernel(_with_switches(spec))
         self._y, self.pars = spec.observed, kernel.inits.copy()
         parameters: dict[str, _Parameter] = {}
         # By mass parameter: from where to where it is looked for, and the size of a bin.
         self._starts: dict[str, tuple[float, float, float]] = {}
-        pairs = [(region, sample) for region in spec.regions for sample in region.samples]
-        for region, sample in sorted(pairs, key=lambda pair: not pair[1].has(spec.measurement.poi)):
+        poi = spec.measurement.poi
+        pairs = [(r, s) for r in spec.regions for s in r.samples if of_signal or not s.has(poi)]
+        for region, sample in sorted(pairs, key=lambda pair: not pair[1].has(poi)):
             for of, m in parameters_of(sample).items():
                 peak, shape = formula_of(sample), sample.lineshape
                 if m.name in parameters or spec.measurement.setting(m.name).fixed:
@@ -104,7 +105,7 @@ class _Search:
                     around = about[0] + _REACH * about[1] * np.array([-1, 1])
                     first, last = np.clip(shape.window or around, low, high)
                     self._starts[m.name] = first, last, float(np.diff(region.edges).min())
-        self.parameters, self.floating = list(parameters.values()), list[_Parameter]()
+        self.parameters, self.floating = list(parameters.values()), list(parameters.values())
         self.reset(self.parameters)
 
     def reset(self, parameters: Iterable[_Parameter]) -> None:
@@ -198,7 +199,6 @@ class _Search:
 
         Returns the `evidence`.
         """
-        self.floating = list(self.parameters)
         evidence = self.evidence()
         pairs = list(zip(self.floating, evidence, strict=True))
         plain = {p.peak for p, z2 in pairs if z2 > _CONFIRMED**2}
@@ -283,13 +283,19 @@ def _without_earlier_holds(region: Region) -> Region:
 def placed(spec: Spec) -> Spec:
     """The workspace with each floating parameter starting at its fit, or else held.
 
-    Each that is held is listed in its diagnostics. Asimov data have their peaks as given.
+    Each that is held is listed in its diagnostics. Asimov data have their peaks where they are
+    given, and their signal's always floats, so that its expected errors are known.
     """
     afresh = released(spec).with_regions(map(_without_earlier_holds, released(spec).regions))
-    if all(r.is_asimov for r in spec.regions) or not any(map(parameters_of, afresh.samples)):
+    observed = not all(region.is_asimov for region in spec.regions)
+    samples = (s for s in afresh.samples if observed or not s.has(spec.measurement.poi))
+    if not any(map(parameters_of, samples)):
         return spec
-    search, weak, open_ended = _Search(afresh), list[_Parameter](), dict[_Parameter, float]()
-    evidence = search.find_all()
+    search, weak = _Search(afresh, of_signal=observed), list[_Parameter]()
+    open_ended, evidence = (
+        dict[_Parameter, float](),
+        search.find_all() if observed else search.evidence(),
+    )
     while search.floating:
         if parameter := search.least_placed(evidence):
             # A peak that has no mass has no shape either.
@@ -304,7 +310,7 @@ def placed(spec: Spec) -> Spec:
         search.floating = [p for p in search.floating if p not in held]
         evidence = search.evidence()
     open_ended = {p: value for p, value in open_ended.items() if p not in weak}
-    spec = starting_at(afresh, search.kernel, search.pars)
+    spec = starting_at(afresh, search.kernel, search.pars) if observed else afresh
     spec = held_as_given(spec, {p.modifier.name for p in weak})
     spec = held_at(spec, {p.modifier.name: value for p, value in open_ended.items()})
     return spec.reporting(_summaries(spec, weak, open_ended))

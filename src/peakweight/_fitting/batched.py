@@ -143,9 +143,9 @@ class Fitter:
             if poi is None and reanchor:
                 self.kernel = kernel.expecting(pars[:, 0])
             held = kernel.fixed | (np.arange(len(pars)) == (-1 if poi is None else kernel.poi))
-            # A floating peak's parameter starts at the typical fit, where its tangent is no guide.
-            for _, indices in kernel.peaks:
-                held[indices] |= ~kernel.constrained[indices]
+            # A floating width or tail starts at the typical fit, as its tangent is a poor guide.
+            for group, indices in kernel.peaks:
+                held[[indices[p] for of, (p, _) in group.floating.items() if of != "mass"]] = True
             by_bin, by_aux = _response(kernel, pars[:, 0], held)
             origin = pars - (by_bin @ typical + by_aux @ kernel.auxdata)[:, None]
             self._linear.append((poi, origin, by_bin, by_aux))

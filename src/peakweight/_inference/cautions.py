@@ -10,14 +10,14 @@ from .._fitting.batched import covariance
 from .._model.pdf import GAUSSIAN_ASIMOV, negative_counts
 from .._model.spec import SHIFT_SAMPLE, PeakShift, Spec
 from .likelihood import Likelihood
-from .native_engine import NativeEngine
+from .native_engine import NATIVE, NativeEngine
 
 NO_EVENTS = "the HistFactory export has no distribution of weights. Use the native workspace"
 MIXED_BLINDNESS = (
     "a blind channel holds Asimov data with a signal, beside the real data of another, so no "
     "result of the combination is an observed one. Unblind it, or fit Asimov data"
 )
-# A parameter is at its bound if it is within this share of its error of it.
+# Minuit stops within this share of an error of a bound. The native engine ends on it.
 _AT_A_BOUND = 0.02
 # A trials factor is reported for a significance above the first, if it takes more than the second.
 _WORTH_QUOTING, _TRIALS_THAT_MATTER = 2.0, 0.15
@@ -67,7 +67,8 @@ def of_shifts(likelihood: Likelihood, z: float) -> Diagnostics:
 def of_fit(engine: NativeEngine) -> Diagnostics:
     kernel, pars, parts = engine.likelihood.kernel, engine.best.pars, []
     errors = np.sqrt(engine.covariance.diagonal().clip(0))
-    near = np.abs(engine.bounds - pars[:, None]).min(axis=1) < _AT_A_BOUND * errors
+    slack = 1e-9 if engine.name == NATIVE else _AT_A_BOUND
+    near = np.abs(engine.bounds - pars[:, None]).min(axis=1) < slack * errors
     for index in np.flatnonzero(near):
         parts.append(
             cautioned(
