@@ -50,7 +50,7 @@ def result(results: RunResults) -> str:
     if (found := method.of(observed=not results.about.blind)) is None:
         return f"There is no result with {how}: {method.failure}"
     events, limit = tables.quoted(found), tables.events_text(found.limit)
-    given = " The significance and limit are at the given mass and width." * bool(found.peak)
+    given = " The significance is that at the given mass and width." * bool(found.peak)
     if results.about.blind:
         return (
             f"Expected with {how}: {events} signal events at {found.significance:.2f}σ, or "

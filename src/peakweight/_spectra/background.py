@@ -26,6 +26,8 @@ from .moments import Spectrum
 _FOR_DEVIANCE, _FOR_TREND = 10.0, 30.0
 # A term of that trend counts by 1 - _DEMANDED / F, with F its F-statistic.
 _DEMANDED = 6.0
+# Less than this is what a fit or a subtraction leaves of none.
+_NO_EVENTS = 1e-6
 # What sidebands with no event are taken to expect.
 _EVENTS_IF_NONE = 0.5
 # The p-value below which a category keeps the shape of its own sidebands.
@@ -76,7 +78,7 @@ def fit_counts(
 ) -> Curve:
     """Fit the function to the bins in `use`, at a lower order if too few of them hold events."""
     allowed = allowed_bins(model, edges)
-    if (use & allowed).any() and (beyond := counts[use & ~allowed].sum()) > 0:
+    if (use & allowed).any() and (beyond := counts[use & ~allowed].sum()) > _NO_EVENTS:
         curve = fit_counts(model, edges, counts, use & allowed, name, switches)
         message = (
             f"{name}: the sidebands hold {beyond:.3g} events where the {model.family} function is "
@@ -87,7 +89,7 @@ def fit_counts(
     use = use & allowed
     if not use.any():
         raise InputError(f"{name}: the window leaves no sidebands to fit a background to")
-    if counts[use].sum() < 1e-6:
+    if counts[use].sum() < _NO_EVENTS:
         if not switches.empty_sideband_filling:
             raise InputError(
                 f"{name}: the sidebands are empty, and adjustments.empty_sideband_filling is off"
