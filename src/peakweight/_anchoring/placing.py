@@ -37,9 +37,10 @@ from .ranges import starting_at
 TO_PLACE_A_PEAK = 2.0
 # The starts of a search: widths as multiples of the given one, and masses so many widths apart.
 _WIDTHS, _SPACING = (1.0, 1 / 3, 3.0, 9.0), 1.5
-# In widths: how far a peak with no window is looked for. One that descends to within the second of
-# its given values, with a Z above the third, is not looked for elsewhere.
-_REACH, _NEAR, _CONFIRMED = 8.0, 1.0, 5.0
+# How many widths to each side a peak with no window is looked for.
+_REACH = 8.0
+# A peak that is fitted within this distance d, and above this Z, is not looked for elsewhere.
+_NEAR, _CONFIRMED = 1.0, 5.0
 _BEST_STARTS, _STEPS_OF_A_START, _BINS_AT_ONCE = 3, 10, 100_000
 _ADJUSTMENT = "peak_holding"
 
@@ -98,11 +99,13 @@ class _Search:
                     continue
                 assert peak is not None and shape is not None
                 index, switch = map(kernel.names.index, (m.name, _switch_of(m.name)))
-                about = given_value(sample, m), extent(peak), shape.may_hold
-                parameters[m.name] = _Parameter(m, sample.name, index, switch, *about)
+                given, width = given_value(sample, m), extent(peak)
+                parameters[m.name] = _Parameter(
+                    m, sample.name, index, switch, given, width, shape.may_hold
+                )
                 if of == "mass":
                     low, high = kernel.bounds[index]
-                    around = about[0] + _REACH * about[1] * np.array([-1, 1])
+                    around = given + _REACH * width * np.array([-1, 1])
                     first, last = np.clip(shape.window or around, low, high)
                     self._starts[m.name] = first, last, float(np.diff(region.edges).min())
         self.parameters, self.floating = list(parameters.values()), list(parameters.values())
@@ -286,16 +289,16 @@ def placed(spec: Spec) -> Spec:
     Each that is held is listed in its diagnostics. Asimov data have their peaks where they are
     given, and their signal's always floats, so that its expected errors are known.
     """
-    afresh = released(spec).with_regions(map(_without_earlier_holds, released(spec).regions))
+    afresh = released(spec)
+    afresh = afresh.with_regions(map(_without_earlier_holds, afresh.regions))
     observed = not all(region.is_asimov for region in spec.regions)
     samples = (s for s in afresh.samples if observed or not s.has(spec.measurement.poi))
     if not any(map(parameters_of, samples)):
         return spec
-    search, weak = _Search(afresh, of_signal=observed), list[_Parameter]()
-    open_ended, evidence = (
-        dict[_Parameter, float](),
-        search.find_all() if observed else search.evidence(),
-    )
+    search = _Search(afresh, of_signal=observed)
+    evidence = search.find_all() if observed else search.evidence()
+    weak: list[_Parameter] = []
+    open_ended: dict[_Parameter, float] = {}
     while search.floating:
         if parameter := search.least_placed(evidence):
             # A peak that has no mass has no shape either.

@@ -36,7 +36,8 @@ def _aux(kernel: Kernel, measured: Mapping[str, Array], datasets: int) -> Array:
 class EnvelopeFitter:
     """Fits many datasets at once, which scatter about `typical`, with every function.
 
-    mu and Z are exact. For the error, each function's profile is taken as a parabola. It is the
+    mu and Z are those of the best functions' fits. For the error,
+    each function's profile is taken as a parabola. It is the
     68% interval's arm on the side of the `truth`, as pulls need it, or else half the interval.
     """
 
@@ -67,10 +68,8 @@ class EnvelopeFitter:
             return np.delete(rows[0], 3, axis=0)
         mu, error, z, nll, *_ = by_function = np.stack(rows, 1)
         cost = np.nan_to_num(2 * (nll + self._penalties), nan=np.inf)
-        best, excess = (
-            by_function[:, cost.argmin(axis=0), np.arange(y.shape[1])],
-            cost - cost.min(0),
-        )
+        best = by_function[:, cost.argmin(axis=0), np.arange(y.shape[1])]
+        excess = cost - cost.min(axis=0)
         reach = error * np.sqrt(1 - excess)
         down, up = (np.fmax.reduce(side * (mu - best[0]) + reach) for side in (-1, 1))
         z = np.sign(best[0]) * np.sqrt(np.fmin.reduce(excess + z**2))

@@ -14,6 +14,7 @@ import numpy as np
 from .._base import Array
 from .._model.costs import THIN
 from .._model.kernel import Kernel
+from .._model.rates import LARGEST_EXPONENT
 from .._model.roles import Role
 from .._model.spec import Sample, Shape
 from .._spectra.families import EXCLUDED
@@ -50,7 +51,8 @@ def _function_like(sample: Sample, y: Array) -> tuple[Array, Array]:
         targets = np.log(events * one_event / mean).T[..., None]
         solution = (np.linalg.pinv(design * roots) @ (targets * roots))[..., 0].T
         theta = solution[1:] / lengths[1:, None]
-        mean = mean * np.exp((design[:, 1:] @ solution[1:]).clip(-200, 200))
+        exponent = design[:, 1:] @ solution[1:]
+        mean = mean * np.exp(exponent.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT))
     return (y.sum(axis=0) + _IF_EMPTY * one_event.mean()) / mean.sum(axis=0), theta
 
 
@@ -101,10 +103,8 @@ class Fits:
         self._aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, self._shape)
         poi, hold = options.pop("poi", None), options.get("hold")
         self._poi = None if poi is None else np.broadcast_to(poi, y.shape[1])
-        self._options, self._free = (
-            options,
-            ~kernel.fixed if hold is None else ~(kernel.fixed | hold),
-        )
+        self._options = options
+        self._free = ~kernel.fixed if hold is None else ~(kernel.fixed | hold)
 
     def local(
         self, start: Array | None, columns: Array | slice = slice(None), **more: Any
