@@ -20,6 +20,8 @@ from .._model.spec import (
 
 # pyhf's default upper bounds on a normfactor and on a constrained parameter.
 _OF_A_FACTOR, _OF_A_PULL = 10.0, 5.0
+# Minuit takes its first step from a start's size, so a pull below this starts at zero.
+_NO_PULL = 1e-3
 
 
 def _rounded(value: float) -> float:
@@ -34,6 +36,9 @@ def starting_at(spec: Spec, kernel: Kernel, pars: Array) -> Spec:
         if not sample.has(spec.measurement.poi):
             kinds += (NormFactor, Shape)
         names |= {m.name: None for m in sample.modifiers if isinstance(m, kinds)}
+        for shift in sample.of_type(PeakShift):
+            if abs(fitted[shift.name]) < _NO_PULL:
+                fitted[shift.name] = 0.0
     for name in names:
         setting = spec.measurement.setting(name)
         spec = spec.with_setting(dataclasses.replace(setting, inits=[fitted[name]]))
