@@ -235,6 +235,10 @@ class Model:
                 for modifier in sample["modifiers"]:
                     self._add(modifier, sample, samples, settings.get(modifier["name"], {}))
         self.fixed = {name for name, setting in settings.items() if setting.get("fixed")}
+        self.functions = {
+            spectrum.name: [self._of_sample(spectrum, s) for s in self.samples[spectrum.name]]
+            for spectrum in spectra
+        }
 
     def _add(self, modifier, sample, samples, setting):
         name, kind = modifier["name"], modifier["type"]
@@ -269,10 +273,20 @@ class Model:
                     relative = error / total if total else 1.0
                     self.constraints[f"{name}[{j}]"] = 1.0, relative, kind == "shapesys"
 
+    def _of_sample(self, spectrum, sample):
+        """Its moments as a function of p. A minimiser mostly changes other samples' parameters."""
+        modifiers = {modifier["name"] for modifier in sample["modifiers"]}
+        names = [name for name in self.start if {name, name.rpartition("[")[0]} & modifiers]
+
+        @functools.lru_cache(8)
+        def at(*values):
+            p = dict(zip(names, values, strict=True))
+            return mean_and_variance(sample, p, None, spectrum.gaussian)
+
+        return lambda p: at(*map(p.get, names))
+
     def moments(self, spectrum, p):
-        parts = [
-            mean_and_variance(s, p, None, spectrum.gaussian) for s in self.samples[spectrum.name]
-        ]
+        parts = [of_sample(p) for of_sample in self.functions[spectrum.name]]
         return sum(mean for mean, _ in parts), sum(variance for _, variance in parts)
 
     def terms(self, p, data, measured):
