@@ -11,8 +11,9 @@ import numpy as np
 from .._base import Array, FitError
 from .._model.kernel import Kernel
 from .._model.spec import Spec
-from .newton import Minima, newton_step
+from .newton import Minima
 from .starts import Fits, fit_one
+from .steps import newton_step
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.
 _BLOCK = 100_000
@@ -21,7 +22,7 @@ _MOST_IN_MATRICES = 10_000_000
 # In -ln L. One more Newton step follows it, and leaves a few thousandths of a sigma.
 _TOLERANCE = 1e-3
 # A fit that takes more steps than these from its linear estimate is started afresh.
-_STEPS_FROM_A_GUESS = 40
+_STEPS_FROM_A_GUESS = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,14 +149,15 @@ class Fitter:
                 held[[indices[p] for of, (p, _) in group.floating.items() if of != "mass"]] = True
             by_bin, by_aux = _response(kernel, pars[:, 0], held)
             origin = pars - (by_bin @ typical + by_aux @ kernel.auxdata)[:, None]
-            self._linear.append((poi, origin, by_bin, by_aux))
+            self._linear.append((poi, pars, origin, by_bin, by_aux))
 
     def _minima(self, y: Array, aux: Array, *, guess: bool) -> list[Minima]:
         minima = []
-        for poi, origin, by_bin, by_aux in self._linear:
+        for poi, typical, origin, by_bin, by_aux in self._linear:
             fits = Fits(self.kernel, y, aux, poi=poi, lowest=self._lowest, tolerance=_TOLERANCE)
             if guess:
-                fit = fits.local(origin + by_bin @ y + by_aux @ aux, most_steps=_STEPS_FROM_A_GUESS)
+                start = fits.best_start(origin + by_bin @ y + by_aux @ aux, typical)
+                fit = fits.local(start, most_steps=_STEPS_FROM_A_GUESS)
             else:
                 fit = fits.local(None)
                 fit = fits.also_from_data(fit, ~fit.converged & np.isfinite(y.sum(axis=0)))

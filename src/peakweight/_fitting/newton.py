@@ -1,33 +1,48 @@
-"""Maximum-likelihood fits of many datasets at once, by damped Newton steps on a Kernel."""
+"""Maximum-likelihood fits of many datasets at once, by damped Newton steps on a Kernel.
+
+The first steps use Gauss-Newton's curvature G, which is cheap, and is right where the model
+describes the data. A fit that is slow gets the whole second derivative H. After a step that goes
+uphill, the curvature is H + nu G, with Levenberg and Marquardt's damping nu.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._base import Array, FitError
 from .._model.costs import THIN
 from .._model.kernel import Kernel
+from .steps import along, newton_step, step_within, stiffen, whole_curvature
 
 NOT_CONVERGED = (
     "a fit did not converge. With few effective events in a bin, use wider bins, "
     "a lower background order, or a tempered or log weight"
 )
-_MAX_STEPS, _SLOW = 300, 60
-# A fit that needs more steps than these gets a moving peak's second derivatives.
-# One with a loose tolerance mostly ends without them.
-_GAUSS_NEWTON_STEPS = 4
+_MAX_STEPS = 300
+_FIRST_STEPS = 3
+# What H costs for each parameter, in steps: for a few exact fits, and for many rough ones.
+_COST_OF_H, _ROUGH = (0.1, 1.0), 1e-4
+# G will do while each step leaves less than this share of the last one's gain to be had.
+_QUICK = 0.03
+# A step that gains less than this share of what its parabola promised has overshot.
+_POOR_GAIN = 0.25
+# Damped this much, a fit that aims out of the wall has failed to, and follows the true slopes.
+_STUCK = 1e3
+# The most e-folds that a function's normalisation falls by itself in one step.
+_E_FOLDS = 5.0
 # In -ln L. At the wall, a thin dataset's minimum is neared step by step and never reached.
 _THIN_TOLERANCE = 1e-6
-# And a gross misfit, such as that of a large peak without its signal, is known to this share.
-_RELATIVE_TOLERANCE = 1e-5
 # A fit has also ended if so many steps have lowered -ln L by less than this: with mu free, and
 # with mu held, where only the height of the minimum matters.
 _PATIENCE, _STALLED = 7, (2e-5, 1e-3)
 # In -ln L. Two fits that end this close are taken to have found one minimum.
 SAME_MINIMUM = 1e-2
+_BINS_AT_ONCE = 50_000
+
+State = TypeVar("State", "_Point", "_Progress")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,59 +73,6 @@ class Minima:
         return merged
 
 
-def newton_step(hessian: Array, gradient: Array, moving: Array, poi: int) -> tuple[Array, Array]:
-    """The Newton step of the moving parameters, and the POI's variance."""
-    index = np.arange(len(gradient))
-    unit = moving / np.sqrt(np.maximum(hessian[index, index], 1e-200))
-    matrix = np.nan_to_num(hessian * unit * unit[:, None], copy=False)
-    matrix[index, index] = 1 + 1e-11
-    sides = np.zeros((2, *gradient.shape))
-    sides[0], sides[1, poi] = -gradient * unit, 1
-    if len(index) > 6:
-        sides[:] = np.linalg.solve(matrix.T, sides.T).T
-    else:  # Gauss-Jordan over the long axis beats one LAPACK call per tiny matrix
-        for i in index:
-            sides[:, i] /= matrix[i, i]
-            matrix[i] /= matrix[i, i].copy()
-            column = matrix[:, i].copy()
-            column[i] = 0
-            sides -= column * sides[:, i, None]
-            matrix -= column[:, None] * matrix[i]
-    return sides[0] * unit, sides[1, poi] * unit[poi] ** 2
-
-
-def stiffen(hessian: Array, gradient: Array, steepness: Array) -> None:
-    """Add the curvature that keeps each step under 1 / `steepness`. It vanishes at a minimum."""
-    index = np.arange(len(gradient))
-    hessian[index, index] += np.abs(gradient) * steepness
-
-
-def _step_with_bends(hessian: Array, bends: Array, gradient: Array, moving: Array) -> Array:
-    """Newton's step with the peaks' second derivatives. It leads downhill at a saddle too.
-
-    Where the data lack the peak, moving it costs next to nothing, while Gauss-Newton's curvature
-    is that of a peak which is there. Its steps are then far too short.
-    """
-    errors, whole = np.einsum("ppt->pt", hessian).clip(1e-200) ** -0.5, hessian + bends
-    units = errors * errors[:, None]
-    scaled = np.nan_to_num(whole * units * (moving & moving[:, None])).clip(-1e12, 1e12)
-    sizes, directions = np.linalg.eigh(scaled.T)
-    along = np.einsum("tpk,pt->tk", directions, np.nan_to_num(gradient * errors * moving))
-    return np.asarray(
-        -np.einsum("tpk,tk->pt", directions, along / (np.abs(sizes) + 1e-11)) * errors * moving
-    )
-
-
-def _along_logarithms(start: Array, end: Array, amplitude: Array) -> Array:
-    """The same step, taken in the logarithm of each function's normalisation.
-
-    That straightens the valley between it and the shape, which a sparse fit may follow far.
-    """
-    relative = end / start - 1
-    bent = start * np.exp(relative.clip(-20, 4)) * np.maximum(relative - 3, 1)
-    return np.where(amplitude & (start > 0), bent, end)
-
-
 def minimise(kernel: Kernel, counts: Array, **options: Any) -> Minima:
     """Fit each dataset in `counts` (from `kernel.counts`), with the options of `_descend`."""
     minima = _descend(kernel, counts, **options)
@@ -124,6 +86,138 @@ def minimise(kernel: Kernel, counts: Array, **options: Any) -> Minima:
     return minima.or_lower(again)
 
 
+@dataclasses.dataclass
+class _Point:
+    """A point of each fit, with G, H or its stand-in, and the parameters that are free to move."""
+
+    pars: Array
+    nll: Array
+    gradient: Array
+    gauss_newton: Array
+    curvature: Array
+    moving: Array
+
+
+@dataclasses.dataclass
+class _Progress:
+    """The datasets that are still being fitted, and the state of each one's fit.
+
+    A `slow` fit uses H. `promised` is the fall in -ln L that the last step's parabola gave, and
+    `stiffness` its curvature along that step over G's. `earlier` is -ln L at the last check for a
+    stall. `aiming` is as for `costs.poisson`.
+    """
+
+    index: Array
+    counts: Array
+    aux: Array
+    thin: Array
+    tolerance: Array
+    aiming: Array
+    slow: Array
+    damping: Array
+    promised: Array
+    stiffness: Array
+    earlier: Array
+
+
+def _columns(state: State, which: Array) -> State:
+    return type(state)(*(values[..., which] for values in vars(state).values()))
+
+
+class _Descent:
+    """The fits of one kernel, with the parameters that are `free` between `low` and `high`."""
+
+    def __init__(self, kernel: Kernel, free: Array, low: Array, high: Array) -> None:
+        self.kernel, self.free, self.low, self.high = kernel, free[:, None], low, high
+
+    def _in_logarithms(self, pars: Array, fits: _Progress, *, late: bool) -> Array:
+        """Marks the normalisations whose step is taken in their logarithm.
+
+        That straightens the valley between one and its function's shape, which a sparse or a poor
+        fit may follow far.
+        """
+        return np.asarray(self.kernel.amplitudes[:, None] & (fits.thin | late) & (pars > 0))
+
+    def _whole_curvature(self, point: _Point, fits: _Progress, steepness: Array) -> Array:
+        def change_of_gradient(steps: Array) -> Array:
+            size, datasets, axes = steps.shape
+            pars = (point.pars[..., None] + steps).reshape(size, -1)
+            owners = np.repeat(np.arange(datasets), axes)
+            at_once = max(_BINS_AT_ONCE // fits.counts[..., 0].size, 1)
+            gradients = [
+                self.kernel.gradient(pars[:, b], *(x[..., owners[b]] for x in data))
+                for b in (slice(first, first + at_once) for first in range(0, len(owners), at_once))
+            ]
+            return np.asarray(np.hstack(gradients).reshape(steps.shape) - point.gradient[..., None])
+
+        data = fits.counts, fits.aux, fits.aiming
+        return whole_curvature(change_of_gradient, point.gauss_newton, point.moving, steepness)
+
+    def moved(
+        self, point: _Point | None, trial: Array, fits: _Progress, *, late: bool
+    ) -> tuple[_Point, Array]:
+        """Move to the `trial` where it is lower, say where that is, and set the damping."""
+        nll, gradient, gauss_newton = self.kernel.objective(
+            trial, fits.counts, fits.aux, slopes=True, aiming=fits.aiming
+        )
+        pinned = ((trial <= self.low) & (gradient > 0)) | ((trial >= self.high) & (gradient < 0))
+        new = _Point(trial, nll, gradient, gauss_newton, gauss_newton, self.free & ~pinned)
+        lower = np.isfinite(nll)
+        if point is not None:
+            # The slack is the rounding in a sum of very large counts.
+            lower &= nll <= point.nll + np.where(fits.thin, 0, 1e-6)
+            overshot = (point.nll - nll < _POOR_GAIN * fits.promised) & ~fits.slow
+            eased = np.maximum(fits.damping / 4, overshot / 2)
+            # More damping makes the next step a third as long.
+            fits.damping = np.where(lower, eased, fits.damping + 2 * fits.stiffness)
+        steepness = self.kernel.steepness(trial)
+        if fits.slow.any():
+            new.curvature = gauss_newton.copy()
+        if (t := lower & fits.slow & new.moving.any(axis=0)).any():
+            new.curvature[..., t] = self._whole_curvature(
+                _columns(new, t), _columns(fits, t), steepness[:, t]
+            )
+        if late or fits.thin.any():
+            falling = self._in_logarithms(trial, fits, late=late) & (gradient > 0)
+            steepness = np.where(falling, 1 / (_E_FOLDS * trial), steepness)
+        stiffen(gauss_newton, gradient, steepness)
+        if fits.slow.any():
+            stiffen(new.curvature, gradient, steepness)
+        if point is not None and not lower.all():
+            for ours, theirs in zip(vars(new).values(), vars(point).values(), strict=True):
+                ours[..., ~lower] = theirs[..., ~lower]
+        return new, lower
+
+    def steps(self, point: _Point, fits: _Progress, *, late: bool) -> tuple[Array, Array, Array]:
+        """The damped step, the gain that the undamped one promises, and the POI's variance."""
+        lowest = self.low - point.pars
+        if late or fits.thin.any():
+            lowest[self._in_logarithms(point.pars, fits, late=late)] = -np.inf
+        rest = point.gradient, point.moving, self.kernel.poi, lowest, self.high - point.pars
+        step, variance = step_within(point.curvature, *rest)
+        bend = along(point.curvature, step)
+        fits.promised = gain = -(point.gradient * step).sum(axis=0) - bend / 2
+        if fits.damping.any():
+            step = step_within(point.curvature + fits.damping * point.gauss_newton, *rest)[0]
+            bend = along(point.curvature, step)
+            fits.promised = -(point.gradient * step).sum(axis=0) - bend / 2
+        fits.stiffness = fits.damping + 1
+        if late:
+            fits.stiffness = fits.damping + np.fmax(bend / along(point.gauss_newton, step), 1e-6)
+            variance = newton_step(point.gauss_newton, *rest[:3])[1]
+        return step, gain, variance
+
+    def after(self, pars: Array, step: Array, fits: _Progress, *, late: bool) -> Array:
+        end = pars + step
+        if late or fits.thin.any():
+            bent = pars * np.exp((step / pars).clip(-30, 30))
+            end = np.where(self._in_logarithms(pars, fits, late=late), bent, end)
+        # A step that ends on a bound must do so exactly.
+        end = np.where((step == self.low - pars) | (end < self.low), self.low, end)
+        return np.where((step == self.high - pars) | (end > self.high), self.high, end)
+
+
+@np.errstate(all="ignore")  # a trial step may be wild
 def _descend(
     kernel: Kernel,
     counts: Array,
@@ -141,7 +235,7 @@ def _descend(
     `hold` marks more parameters to keep at `start`. A fit stops once -ln L is within `tolerance`
     of the minimum, and takes that last step.
     """
-    shape = (len(kernel.names), counts.shape[-1])
+    _, datasets = shape = (len(kernel.names), counts.shape[-1])
     aux = np.broadcast_to(kernel.auxdata[:, None] if aux is None else aux, shape)
     pars = np.array(np.broadcast_to(kernel.inits[:, None] if start is None else start, shape))
     free = ~kernel.fixed if hold is None else ~(kernel.fixed | hold)
@@ -151,84 +245,59 @@ def _descend(
     if kernel.poi >= 0:
         low[kernel.poi], high[kernel.poi] = lowest, np.inf
     low[~free], high[~free] = -np.inf, np.inf
-    nll, variance = np.full(shape[1], np.inf), np.full(shape[1], np.nan)
-    step, converged = np.zeros(shape), np.zeros(shape[1], dtype=bool)
-    length, descent = np.ones(shape[1]), np.full(shape[1], -1.0)
+    descent, trial = _Descent(kernel, free, low, high), np.clip(pars, low, high)
+
     thin = counts.min(axis=(0, 1)) < THIN
-    enough = np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance)
-    peak_moves = any(free[indices].any() for _, indices in kernel.peaks)
-    earlier, aiming = np.full(shape[1], np.inf), np.ones(shape[1], dtype=bool)
-    least_progress = _STALLED[0] if poi is None else _STALLED[1]
-    active, n = np.arange(shape[1]), counts
-    pars = np.clip(pars, low, high)
-    with np.errstate(all="ignore"):
-        for steps in range(most_steps):
-            tried, reach = step[:, active], length[active]
-            trial = pars[:, active] + reach * tried
-            if thin.any():
-                trial = _along_logarithms(
-                    pars[:, active], trial, kernel.amplitudes[:, None] & thin[active]
-                )
-            trial = np.clip(trial, low, high)
-            slow = peak_moves and steps >= _GAUSS_NEWTON_STEPS and (steps > 10 or tolerance < 1e-4)
-            value, gradient, hessian, *bends = kernel.objective(
-                trial, n, aux[:, active], slopes=True, bends=slow, aiming=aiming[active]
-            )
-            pinned = ((trial <= low) & (gradient > 0)) | ((trial >= high) & (gradient < 0))
-            moving = free[:, None] & ~pinned
-            stiffen(hessian, gradient, kernel.steepness(trial))
-            newton, spread = newton_step(hessian, gradient, moving, kernel.poi)
-            if slow:
-                newton = _step_with_bends(hessian, bends[0], gradient, moving)
-            gain = -(gradient * newton).sum(axis=0) / 2
-            # The slack is the rounding in a sum of very large counts.
-            better = value <= nll[active] + np.where(thin[active], 0, 1e-6)
-            gross = (thin[active] & (value > 1e3)) | ((steps > _SLOW) & (value > 200))
-            slack = _RELATIVE_TOLERANCE * value * gross
-            near = better & (np.abs(gain) < enough[active] + slack)
-            # Nor is there more to gain where even a tiny step goes uphill, as it does at a kink.
-            done = near | (~better & (reach < 1e-7) & np.isfinite(nll[active]) & thin[active])
-            if steps % _PATIENCE == _PATIENCE - 1:
-                # Along a plateau the curvature misleads, but the fit gets no lower.
-                reached = np.where(better, value, nll[active])
-                stalled = earlier[active] - reached < np.maximum(enough[active], least_progress)
-                done |= stalled & (
-                    np.where(better, np.abs(gain), -descent[active] / 2) < SAME_MINIMUM
-                )
-                earlier[active] = reached
-            # Gauss-Newton leaves out the bend of an interpolation, and so can overshoot for ever.
-            # The slope at the end of a step tells by how much.
-            overshoot = np.fmax(1 - (gradient * tried).sum(axis=0) / descent[active], 0.5)
-            damped = np.clip(reach / overshoot, 0.05, 1)
-            last = np.clip(trial + damped * newton, low, high)
-            pars[:, active] = np.where(
-                near & ~thin[active], last, np.where(better, trial, pars[:, active])
-            )
-            step[:, active] = np.where(better, newton, tried)
-            length[active] = np.where(better, damped, reach / 3)
-            descent[active] = np.where(better, -2 * gain, descent[active])
-            nll[active] = np.where(better, value - gain * near, nll[active])
-            # Where aiming out of the wall leads uphill, go on from here by the true slopes.
-            if (turning := active[aiming[active] & ~better & (reach < 1e-3) & ~done]).size:
-                aiming[turning], step[:, turning], length[turning] = False, 0.0, 1.0
-                nll[turning], earlier[turning] = np.inf, np.inf
-            variance[active], converged[active] = spread, done
-            if done.all():
-                break
-            if done.any():
-                active, n = active[~done], np.compress(~done, n, axis=-1)
-        # A deficit that empties a bin has no curvature to speak of: take the error at mu = 0.
-        if (
-            kernel.poi >= 0
-            and free[kernel.poi]
-            and (deficit := thin & (pars[kernel.poi] <= 0) & converged).any()
-        ):
-            at = pars[:, deficit]
-            at[kernel.poi] = 0.0
-            _, gradient, hessian = kernel.objective(
-                at, counts[..., deficit], aux[:, deficit], slopes=True
-            )
-            variance[deficit] = newton_step(
-                hessian, gradient, free[:, None] & (at < np.inf), kernel.poi
-            )[1]
-        return Minima(pars, nll, np.sqrt(variance), converged)
+    fits = _Progress(
+        index=np.arange(datasets),
+        counts=counts,
+        aux=aux,
+        thin=thin,
+        tolerance=np.where(thin, max(tolerance, _THIN_TOLERANCE), tolerance),
+        aiming=np.ones(datasets, dtype=bool),
+        slow=np.zeros(datasets, dtype=bool),
+        damping=np.zeros(datasets),
+        promised=np.zeros(datasets),
+        stiffness=np.ones(datasets),
+        earlier=np.full(datasets, np.inf),
+    )
+    minima = Minima(pars, np.empty(datasets), np.empty(datasets), np.zeros(datasets, dtype=bool))
+    with_gauss_newton = _FIRST_STEPS + int(_COST_OF_H[tolerance > _ROUGH] * free.sum())
+    least_progress, point = _STALLED[0] if poi is None else _STALLED[1], None
+    for done in range(most_steps):
+        late, promised = done >= _FIRST_STEPS, fits.promised
+        point, lower = descent.moved(point, trial, fits, late=late)
+        step, gain, variance = descent.steps(point, fits, late=late)
+        trial = descent.after(point.pars, step, fits, late=late)
+        if done + 1 >= with_gauss_newton:
+            fits.slow |= gain > _QUICK * promised
+        near = lower & (np.abs(gain) < fits.tolerance)
+        # At a kink or along a plateau the parabola promises a gain, but the fit gets no lower.
+        stalled = ~lower & (fits.promised < 1e-9)
+        if done % _PATIENCE == _PATIENCE - 1:
+            least = np.maximum(fits.tolerance, least_progress)
+            stalled |= (fits.earlier - point.nll < least) & (fits.promised < _STALLED[1])
+            fits.earlier = point.nll.copy()
+        converged = near | (stalled & (~fits.aiming | (gain < SAME_MINIMUM)))
+        ended = converged | ~np.isfinite(point.nll) | (done == most_steps - 1)
+        if ended.any():
+            minima.pars[:, fits.index] = np.where(near & ~fits.thin, trial, point.pars)
+            minima.nll[fits.index] = np.fmin(np.where(near, point.nll - gain, point.nll), np.inf)
+            minima.poi_error[fits.index], minima.converged[fits.index] = variance**0.5, converged
+        if ended.all():
+            break
+        if (turning := fits.aiming & (stalled | (fits.damping > _STUCK))).any():
+            trial[:, turning], fits.aiming[turning] = point.pars[:, turning], False
+            fits.damping[turning], fits.earlier[turning], point.nll[turning] = 0.0, np.inf, np.inf
+        if ended.any():
+            point, fits, trial = _columns(point, ~ended), _columns(fits, ~ended), trial[:, ~ended]
+
+    # A deficit that empties a bin has no curvature to speak of: take the error at mu = 0.
+    deficit = thin & (minima.pars[kernel.poi] <= 0) & minima.converged
+    if kernel.poi >= 0 and free[kernel.poi] and deficit.any():
+        at = minima.pars[:, deficit]
+        at[kernel.poi] = 0.0
+        slopes = kernel.objective(at, counts[..., deficit], aux[:, deficit], slopes=True)
+        variance = newton_step(slopes[2], slopes[1], free[:, None] & (at < np.inf), kernel.poi)[1]
+        minima.poi_error[deficit] = variance**0.5
+    return minima

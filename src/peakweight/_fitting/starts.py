@@ -14,6 +14,7 @@ import numpy as np
 from .._base import Array
 from .._model.costs import THIN
 from .._model.kernel import Kernel
+from .._model.moving import PeakGroup
 from .._model.rates import LARGEST_EXPONENT
 from .._model.roles import Role
 from .._model.spec import Sample, Shape
@@ -71,6 +72,37 @@ def started_at_data(kernel: Kernel, y: Array) -> Array:
     return start
 
 
+def _reaching_for_the_excess(kernel: Kernel, y: Array, pars: Array) -> Array:
+    """A start with each floating component as near as it may be to what the fit `pars` leaves over.
+
+    Its width spans the rest of the way. A component that the fit has emptied has no slope in its
+    mass or width, so no descent finds that minimum.
+    """
+    start, regions = started_at_data(kernel, y[:, None])[:, 0], kernel.spec.in_order
+    ends = np.cumsum([len(region.y) for region in regions])[:-1]
+    left_over = np.split((y - kernel.moments(pars)[0]) / kernel.scale, ends)
+    for group, indices in _floating_components(kernel):
+        excess = np.sum([left_over[r] for r in group.regions], axis=0)
+        target, mass = group.edges[excess.argmax() :][:2].mean(), group.peak.mass
+        if "mass" in group.floating:
+            p, offset = group.floating["mass"]
+            start[indices[p]] = np.clip(target - offset, *kernel.bounds[indices[p]])
+            mass = start[indices[p]] + offset
+        if "width" in group.floating:
+            index = indices[group.floating["width"][0]]
+            start[index] = max(start[index], abs(target - mass))
+    return start
+
+
+def _floating_components(kernel: Kernel) -> list[tuple[PeakGroup, list[int]]]:
+    return [
+        (group, indices)
+        for group, indices in kernel.peaks
+        if not group.samples[0].has(kernel.spec.measurement.poi)
+        and any(not kernel.fixed[indices[p]] for p, _ in group.floating.values())
+    ]
+
+
 def _shifts(kernel: Kernel, free: Array) -> Iterator[tuple[Array, Array]]:
     """For each peak that systematics alone can move far: those parameters, and their starts.
 
@@ -119,11 +151,48 @@ class Fits:
             **self._options | more,
         )
 
+    def best_start(self, guess: Array, typical: Array) -> Array:
+        """The `guess`, or for a thin dataset the lowest of it, the `typical` fit and its own start.
+
+        With few events a linear estimate can be far off, and leave an event without a rate.
+        """
+        thin = self._counts.min(axis=(0, 1)) < THIN
+        if not (columns := np.flatnonzero(thin)).size:
+            return guess
+        kernel, starts = self._kernel, guess.copy()
+        from_data = started_at_data(kernel, self._y[:, columns])
+        candidates = np.array(np.broadcast_arrays(guess[:, columns], typical, from_data))
+        low, high = np.where(self._free, kernel.bounds.T, [[-np.inf], [np.inf]])[..., None]
+        low[kernel.poi], high[kernel.poi] = self._options.get("lowest", -np.inf), np.inf
+        candidates = np.where(self._free[:, None], candidates, guess[:, columns]).clip(low, high)
+        if self._poi is not None:
+            candidates[:, kernel.poi] = self._poi[columns]
+        data = self._counts[..., columns], self._aux[:, columns]
+        with np.errstate(all="ignore"):
+            costs = [kernel.objective(start, *data, slopes=False)[0] for start in candidates]
+        best = np.fmin(costs, np.inf).argmin(axis=0)
+        starts[:, columns] = candidates[best, :, np.arange(len(columns))].T
+        return starts
+
     def also_from_data(self, minima: Minima, doubtful: Array) -> Minima:
         """Fit the `doubtful` datasets again, from a start that owes nothing to another fit."""
         if not (columns := np.flatnonzero(doubtful)).size:
             return minima
         start = started_at_data(self._kernel, np.nan_to_num(self._y[:, columns]))
+        return self._also_from(start, minima, columns)
+
+    def also_absorbed(self, minima: Minima) -> Minima:
+        """Fit each gross misfit again, with the floating components started at its excess."""
+        columns = np.flatnonzero(np.isfinite(minima.nll) & (minima.nll > len(self._y)))
+        if not (columns.size and _floating_components(self._kernel)):
+            return minima
+        starts = [
+            _reaching_for_the_excess(self._kernel, self._y[:, t], minima.pars[:, t])
+            for t in columns
+        ]
+        return self._also_from(np.transpose(starts), minima, columns)
+
+    def _also_from(self, start: Array, minima: Minima, columns: Array) -> Minima:
         start = np.where(self._free[:, None], start, minima.pars[:, columns])
         trial = self.local(start, columns, most_steps=_STEPS_TO_CATCH_UP)
         ahead = (trial.nll < minima.nll[columns]) | ~minima.converged[columns]
@@ -171,7 +240,7 @@ class Fits:
         minima = self.local(start)
         thin = self._counts.min(axis=(0, 1)) < THIN
         doubtful = thin | ~minima.converged | (minima.nll > len(self._y))
-        return self.also_shifted(self.also_from_data(minima, doubtful))
+        return self.also_shifted(self.also_absorbed(self.also_from_data(minima, doubtful)))
 
 
 def fit_one(kernel: Kernel, y: Array, *, start: Array | None = None, **options: Any) -> Minima:

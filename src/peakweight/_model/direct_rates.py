@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -41,6 +41,20 @@ class DirectMoment:
 
     value: Array
     parts: list[list[list[_Part]]]
+
+
+def _product_rule(by_sample: list[list[_Part]]) -> Iterator[tuple[Array | int, Array]]:
+    """Each term of a region's derivatives, as (j, t), with the index of its parameter."""
+    for parts in by_sample:
+        # The products of the factors before and after each one, so that nothing is divided.
+        before = np.ones_like(parts[0].value)
+        after = [before]
+        for part in parts[:0:-1]:
+            after.append(after[-1] * part.value)
+        for part, later in zip(parts, after[::-1], strict=True):
+            for index, derivative in part.derivatives:
+                yield index, derivative * before * later
+            before = before * part.value
 
 
 class DirectRates(PaddedBins):
@@ -150,17 +164,6 @@ class DirectRates(PaddedBins):
             all_parts.append(by_sample)
         return DirectMoment(value, all_parts)
 
-    def peak_factors(self, moment: DirectMoment) -> list[Array]:
-        """For each group of moving peaks, what multiplies them, as (r, j, t)."""
-
-        def factor(r: int, sample: Sample) -> Array:
-            template, *others = moment.parts[r][self._regions[r].samples.index(sample)]
-            return functools.reduce(
-                np.multiply, (p.value for p in others), np.ones_like(template.value)
-            )
-
-        return [np.array(list(map(factor, peak.regions, peak.samples))) for peak in self._peaks]
-
     def by_sample(self, kind: int, pars: Array) -> list[list[Array]]:
         """Each region's samples' moment at one point, in the units of `moment`."""
         return [
@@ -177,18 +180,8 @@ class DirectRates(PaddedBins):
         used = np.unique(np.concatenate([np.zeros(0, int), *map(np.atleast_1d, every)]))
         bins, datasets = by_sample[0][0].value.shape
         slopes = np.zeros((len(used), bins, datasets))
-        for parts in by_sample:
-            # The products of the factors before and after each one, so that nothing is divided.
-            after = [np.ones((bins, datasets))]
-            for part in parts[:0:-1]:
-                after.append(after[-1] * part.value)
-            before = np.ones((bins, datasets))
-            for part, later in zip(parts, after[::-1], strict=True):
-                for index, derivative in part.derivatives:
-                    slopes[np.searchsorted(used, index), np.arange(bins)] += (
-                        derivative * before * later
-                    )
-                before = before * part.value
+        for index, slope in _product_rule(by_sample):
+            slopes[np.searchsorted(used, index), np.arange(bins)] += slope
         return used, slopes
 
     def jacobian(self, pars: Array) -> Array:
@@ -198,6 +191,15 @@ class DirectRates(PaddedBins):
             used, slopes = self._slopes(by_sample)
             full[used, r, : slopes.shape[1]] = slopes[..., 0]
         return full[:, self.real]
+
+    def gradient(self, moment: DirectMoment, first: Array, slopes: Array) -> Array:
+        """sum_j first_j dM_j / dtheta_p as (parameter, t)."""
+        gradient = np.zeros((len(self._index), first.shape[-1]))
+        for r, by_sample in enumerate(moment.parts):
+            for index, slope in _product_rule(by_sample):
+                by_bin = slope * first[r, : len(slope)]
+                np.add.at(gradient, index, by_bin if np.ndim(index) else by_bin.sum(axis=0))
+        return gradient
 
     def by_coefficient(
         self, moment: DirectMoment, first: Array, second: Array

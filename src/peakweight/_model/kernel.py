@@ -203,15 +203,14 @@ class Kernel:
         gradient, curvature = self._rates.by_parameter(g, h, chain)
         return gradient, curvature
 
-    def _bends(self, pars: Array, mean: Any, by_rate: Array) -> Array:
-        bends, regions = np.zeros((len(pars), *pars.shape)), self.spec.in_order
-        for (group, indices), factors in zip(
-            self.peaks, self._rates.peak_factors(mean), strict=True
-        ):
-            scale = np.array([regions[r].scale for r in group.regions])[..., None]
-            weights = by_rate[group.regions, : scale.shape[1]] * factors / scale
-            bends[np.ix_(indices, indices)] += group.bends(pars[indices], weights)
-        return bends
+    def gradient(self, pars: Array, n: Array, aux: Array, aiming: Array | bool = True) -> Array:
+        """That of `objective`, at less cost."""
+        moments, chain = self._moments_at(pars, slopes=True)
+        firsts = self._costs(moments, n, slopes=True, aiming=aiming)[1::2]
+        gradient = self.constraints(pars, aux)[1]
+        for moment, first in zip(moments, firsts, strict=True):
+            gradient += self._rates.gradient(moment, first, chain)
+        return gradient
 
     def objective(
         self,
@@ -220,14 +219,12 @@ class Kernel:
         aux: Array,
         *,
         slopes: bool,
-        bends: bool = False,
         aiming: Array | bool = True,
     ) -> tuple[Array, ...]:
         """-ln L as (dataset,), from `pars` and `aux` as (parameter, dataset) and n from `counts`.
 
         With `slopes`, also the gradient as (parameter, dataset) and the curvature as
-        (parameter, parameter, dataset). With `bends`, also the term that the curvature leaves out,
-        for the masses and widths of the moving peaks. `aiming` is as for `costs.poisson`.
+        (parameter, parameter, dataset). `aiming` is as for `costs.poisson`.
         """
         moments, chain = self._moments_at(pars, slopes=slopes)
         cost, *by_bin = self._costs(moments, n, slopes=slopes, aiming=aiming)
@@ -238,6 +235,4 @@ class Kernel:
         gradient, curvature = self._by_parameter(moments, by_bin, chain)
         constrained = np.flatnonzero(self.constrained)
         curvature[constrained, constrained] += stiffness[constrained]
-        if bends:
-            return cost, gradient + pull, curvature, self._bends(pars, moments[MEAN], by_bin[0])
         return cost, gradient + pull, curvature

@@ -216,34 +216,6 @@ class PeakGroup:
             derivatives[:, feature % len(theta)] += rests.areas[:, v] * feature_slopes[feature]
         return value, derivatives
 
-    def bends(self, theta: Array, weights: Array) -> Array:
-        """sum_rj weights d2M / dtheta_p dtheta_q as (p, p, t), through the mass and the width.
-
-        It only steers a fit, so the histosys are left out, and a natural width is stretched too.
-        """
-        place = self.place(theta)
-        z = (self.edges[:, None] - place.mass) / place.width
-
-        def gradient(z: Array) -> Array:
-            """By the mass in widths, and by ln(width)."""
-            areas, heights = self._shape(MEAN, z, place, NUMPY, slopes=True)
-            in_range = areas.sum(axis=1, keepdims=True).clip(1e-100)
-            centred = weights - (weights * areas).sum(axis=1, keepdims=True) / in_range
-            centred *= -self._totals[MEAN][:, None, None] / in_range
-            return np.array(
-                [(centred * across_bins(h)).sum((0, 1)) for h in (heights, z * heights)]
-            )
-
-        here, step = gradient(z), 1e-4
-        shifted, stretched = ((gradient(x) - here) / step for x in (z - step, z * np.exp(-step)))
-        of_mass, of_width = self.place_slopes(theta, place)
-        of_mass = of_mass / place.width
-        mixed = shifted[1] * of_mass * of_width[:, None]
-        bends = (
-            shifted[0] * of_mass * of_mass[:, None] + stretched[1] * of_width * of_width[:, None]
-        )
-        return np.asarray(bends + mixed + mixed.swapaxes(0, 1))
-
 
 def _likeness(edges: Array, sample: Sample) -> Hashable:
     assert sample.lineshape is not None

@@ -54,7 +54,6 @@ class Moment:
     value: Array
     gains: list[tuple[slice, Array | None]]
     moving: Array | None
-    x: Array
 
 
 class PaddedBins:
@@ -172,17 +171,12 @@ class Rates(PaddedBins):
         total = summed(self._plain)
         moving = self._add_peaks(total, kind, x, pars, slopes=slopes)
         if self._exponent.stop == self._exponent.start:
-            return Moment(kind, total, [(self._plain, None)], moving, x)
+            return Moment(kind, total, [(self._plain, None)], moving)
         exponential = np.exp(np.minimum(summed(self._exponent), LARGEST_EXPONENT))
         curved = summed(self._curved) * exponential
         total += curved
         gains = [(self._plain, None), (self._curved, exponential), (self._exponent, curved)]
-        return Moment(kind, total, gains, moving, x)
-
-    def peak_factors(self, moment: Moment) -> list[Array]:
-        """For each group of moving peaks, what multiplies them, as (r, 1, t)."""
-        x = moment.x[:, self._moving]
-        return [x[peak.regions, first, None] for peak, _, first, _ in self._peaks]
+        return Moment(kind, total, gains, moving)
 
     def jacobian(self, pars: Array) -> Array:
         """dM_j / dtheta_p = sum_u J_up G_j A_uj of the mean at one point, as (parameter, bin)."""
@@ -197,6 +191,18 @@ class Rates(PaddedBins):
         for r, used in enumerate(self._used):
             full[used, r] = slopes[r, :, :, 0].T @ by_term[r]
         return full[:-1, self.real]
+
+    def gradient(self, moment: Moment, first: Array, slopes: Array) -> Array:
+        """sum_j first_j dM_j / dtheta_p as (parameter, t): the steps below, without a curvature."""
+        g = np.empty((*slopes.shape[:2], first.shape[-1]))
+        for u, gain in moment.gains:
+            g[:, u] = self._vectors[moment.kind][:, u] @ (first if gain is None else first * gain)
+        if moment.moving is not None:
+            g[:, self._moving] = np.einsum("rvjt,rjt->rvt", moment.moving, first)
+        gradient = np.zeros((self._spare + 1, g.shape[-1]))
+        for used, of_region in zip(self._used, np.einsum("rut,rupt->rpt", g, slopes), strict=True):
+            gradient[used] += of_region
+        return gradient[:-1]
 
     def by_coefficient(self, moment: Moment, first: Array, second: Array) -> tuple[Array, Array]:
         """From a cost's derivatives by M_j, each (r, j, t), those by the coefficients:
