@@ -39,8 +39,8 @@ FEATURES = (
     *("formula", "floating_mass", "floating_width", "floating_tail", "floating_component"),
     *("wide_mass_scale", "threshold", "argus", "step_component", "pure_peak", "many_events"),
 )
-# Each feature is in 35% of the analyses, but for these.
-CHANCES = {"many_events": 0.15} | dict.fromkeys(FEATURES[-10:-1], 0.22)
+# Each feature is in 35% of the analyses, but for these. An envelope takes six times as long.
+CHANCES = {"many_events": 0.15, "envelope": 0.15} | dict.fromkeys(FEATURES[-10:-1], 0.22)
 THRESHOLD, ENDPOINT = 101.3, 157.5
 EDGES, WINDOW = np.linspace(100, 160, 31), (118, 132)
 # Two numbers agree within this share of their size, or within this share of an error.
@@ -342,7 +342,12 @@ def _our_minima(workspace):
     return at
 
 
-def _at_given_peak(workspace, near, restarts):
+def _reference(workspace, effort):
+    """With an `effort` of 1 it also starts at peakweight's minima, and with 2 restarts Minuit."""
+    return Reference(workspace, max(effort - 1, 0), _our_minima(workspace) if effort else None)
+
+
+def _at_given_peak(workspace, near, effort):
     """Weighted spectra are anchored anew for that fit, so only counts can be checked here."""
     stored = copy.deepcopy(dict(workspace))
     for channel in stored["channels"]:
@@ -350,16 +355,12 @@ def _at_given_peak(workspace, near, restarts):
             return near["significance"]
         signal = channel["samples"][0]
         signal["modifiers"] = [m for m in signal["modifiers"] if m["type"] != "peak_parameter"]
-    return max(Reference(stored, restarts).significance(), 0)
+    return max(_reference(stored, effort).significance(), 0)
 
 
 def reference_numbers(workspace, near, few_events, effort=0):
-    """The reference's asymptotic numbers. Of the band, only the median is its own.
-
-    With an `effort` of 1 it also starts at peakweight's minima, and with 2 it restarts Minuit too.
-    """
-    restarts = max(effort - 1, 0)
-    reference = Reference(workspace, restarts, _our_minima(workspace) if effort else None)
+    """The reference's asymptotic numbers. Of the band, only the median is its own."""
+    reference = _reference(workspace, effort)
     mu, events = reference.best[1]["mu"], reference.events_per_mu()
     error, interval = _error_and_interval(reference, near, few_events)
     limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)
@@ -373,7 +374,7 @@ def reference_numbers(workspace, near, few_events, effort=0):
             {} if few_events or reference.has_envelope else {f"{key}_error": reference.errors[name]}
         )
     if peak:
-        significance = _at_given_peak(workspace, near, restarts)
+        significance = _at_given_peak(workspace, near, effort)
     return {
         "peak": peak,
         "n_signal": mu * events,

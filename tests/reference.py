@@ -468,7 +468,7 @@ class Reference:
 
         slopes = optimize.approx_fprime(np.zeros(len(names)), roots, 1e-6)
         _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
-        axes, h = directions.T / sizes, 0.02
+        axes, h = directions.T / sizes, 0.002
         unit, second = h * np.eye(len(names)), np.zeros((len(names), len(names)))
         for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
             second[i, j] = second[j, i] = sum(
