@@ -9,6 +9,8 @@ T = sum_j a_j y_j is the tangent of the profile likelihood ratio q-tilde at the 
 less the part that the background's parameters can take up. So no toy needs a fit, and the two
 probabilities are computed by `convolution`, free of sampling noise. The background is the fitted
 one. The signal's nuisance parameters are drawn from their constraints (Cousins and Highland).
+Where they move its peak by more than its width, no one T sees it everywhere. Each place then has
+its own, and CLs is the average over the places.
 
 A signal of N events is absent exp(-N) of the time, so no 95% limit is under 2.996 events.
 """
@@ -16,6 +18,8 @@ A signal of N events is absent exp(-N) of the time, so no 95% limit is under 2.9
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import interpolate, optimize, special, stats
@@ -27,7 +31,7 @@ from .._fitting.envelope import Profiler
 from .._model.costs import FLOOR
 from .._model.kernel import Kernel
 from .convolution import Jumps, PoissonSum
-from .event_model import EventModel
+from .event_model import EventModel, Source
 from .figures import NOTHING_EXCLUDED, Limits
 from .likelihood import Likelihood
 from .regime import TOYS, visible_signal
@@ -38,8 +42,8 @@ _ALTERNATIVES = 32
 _GROWTH, _MOST_STEPS = 1.3, 60
 
 
-def _alternative_signals(kernel: Kernel, data: Dataset, pars: Array) -> Array:
-    """The signal at mu = 1 as (alternative, bin), over the spread of its nuisance parameters.
+def _alternatives(kernel: Kernel, data: Dataset, pars: Array) -> Array:
+    """The parameters as (alternative, parameter), over the spread of those of the signal.
 
     Each parameter takes evenly spaced quantiles. They are those of a Gaussian, or for a Poisson
     constraint of a gamma distribution, with the mean and the covariance of the fit.
@@ -53,7 +57,7 @@ def _alternative_signals(kernel: Kernel, data: Dataset, pars: Array) -> Array:
     varied = np.abs(slopes).max(axis=1) * errors > 1e-6 * np.abs(signal).max()
     varied[kernel.poi] = False
     if not varied.any():
-        return signal[None]
+        return pars[None]
     rng, errors = np.random.default_rng(0xC15), errors[varied]
     scores = special.ndtri((np.arange(_ALTERNATIVES) + 0.5) / _ALTERNATIVES)
     z = rng.permuted(np.tile(scores / scores.std(), (len(errors), 1)), axis=1)
@@ -68,7 +72,26 @@ def _alternative_signals(kernel: Kernel, data: Dataset, pars: Array) -> Array:
     values[counted] = centre[counted] * stats.gamma.ppf(special.ndtr(z[counted]), shape) / shape
     points = np.tile(pars, (_ALTERNATIVES, 1))
     points[:, varied] = values.T.clip(*kernel.bounds[varied].T)
-    return np.array([kernel.signal_and_background(point)[0][0] for point in points])
+    return points
+
+
+def _places(kernel: Kernel, pars: Array, points: Array) -> Array:
+    """For each alternative, by how many times two widths its peak lies from the fitted one."""
+    poi = kernel.spec.measurement.poi
+    for group, indices in kernel.peaks:
+        if group.samples[0].has(poi):
+            fitted, moved = group.place(pars[indices, None]), group.place(points.T[indices])
+            return np.asarray(np.round((moved.mass - fitted.mass) / (2 * group.extent(fitted))))
+    return np.zeros(len(points))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """The signal with its peak at one place, where it lies with this `probability`."""
+
+    probability: float
+    t2: Array
+    signal: Source
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,18 +111,24 @@ class ToyCLs:
         self._kernel = kernel = fitter.kernel
         self._data, self._pars, self._fitted = data, pars, float(pars[kernel.poi])
         self._model = EventModel(fitter.member.spec, kernel)
-        signal, (mean, variance) = kernel.signal_and_background(pars)
-        self._t2, self._variance = signal[0] * kernel.scale, variance.clip(FLOOR * kernel.scale**2)
+        mean, variance = kernel.signal_and_background(pars)[1]
+        self._variance = variance.clip(FLOOR * kernel.scale**2)
         self._background = self._model.background(mean, variance, pars)
-        self._signal = self._model.signal(_alternative_signals(kernel, data, pars))
+        points = _alternatives(kernel, data, pars)
+        signals = np.array([kernel.signal_and_background(point)[0][0] for point in points])
+        places = _places(kernel, pars, points)
+        self._places = [
+            _Place(len(s) / len(points), s.mean(axis=0) * kernel.scale, self._model.signal(s))
+            for s in (signals[places == place] for place in np.unique(places))
+        ]
         slopes = kernel.jacobian(np.where(np.arange(len(pars)) == kernel.poi, 0.0, pars))
         self._profiled = slopes.any(axis=1) & ~kernel.fixed
         self._profiled[kernel.poi] = False
         self._slopes = slopes[self._profiled]
 
-    def _coefficients(self, mu: float, fitted: float) -> tuple[Array, Array]:
+    def _coefficients(self, t2: Array, mu: float, fitted: float) -> tuple[Array, Array]:
         """Those of the bins in T, and those of the auxiliary measurements."""
-        kernel, t2 = self._kernel, self._t2
+        kernel = self._kernel
         step = max(mu - fitted, 1e-6 * mu)
         at_fit = (self._variance + fitted * t2).clip(FLOOR * kernel.scale**2)
         a = np.log1p((step * t2 / at_fit).clip(-1 + FLOOR)) / kernel.scale
@@ -113,9 +142,9 @@ class ToyCLs:
             of_aux[self._profiled] = -along * precision[self._profiled]
         return a, of_aux
 
-    def _statistic(self, mu: float, fitted: float) -> _Statistic:
-        kernel, background, signal = self._kernel, self._background, self._signal
-        a, of_aux = self._coefficients(mu, fitted)
+    def _statistic(self, place: _Place, mu: float, fitted: float) -> _Statistic:
+        kernel, background, signal = self._kernel, self._background, place.signal
+        a, of_aux = self._coefficients(place.t2, mu, fitted)
         slope, gaussian = np.append(a, of_aux[kernel.counted]), kernel.constrained & ~kernel.counted
         aux = self._data.aux(kernel)
         observed = slope @ np.append(self._data.y, aux[kernel.counted])
@@ -133,8 +162,8 @@ class ToyCLs:
             self._model.tie_tolerance(slope),
         )
 
-    def log_observed(self, mu: float) -> float:
-        statistic = self._statistic(mu, self._fitted)
+    def _log_observed_at(self, place: _Place, mu: float) -> float:
+        statistic = self._statistic(place, mu, self._fitted)
         t = statistic.observed + statistic.tolerance
         numerator, denominator = (
             total.distribution(t, t).log_cdf(np.array(t))
@@ -142,15 +171,25 @@ class ToyCLs:
         )
         return min(float(numerator - denominator), 0.0)
 
-    def log_expected(self, mu: float) -> Array:
-        """ln CLs of the background's outcomes from -2 to +2 sigma."""
-        statistic = self._statistic(mu, 0.0)
+    def _log_expected_at(self, place: _Place, mu: float) -> Array:
+        statistic = self._statistic(place, mu, 0.0)
         t = statistic.background.sigma_quantiles() + statistic.tolerance
         numerator, denominator = (
             total.distribution(t[0] - statistic.tolerance, t[-1]).log_cdf(t)
             for total in (statistic.with_signal, statistic.background)
         )
         return np.asarray(np.minimum(numerator - denominator, 0.0))
+
+    def _averaged(self, log_cls: Callable[[_Place, float], Any], mu: float) -> Array:
+        terms = [np.log(place.probability) + log_cls(place, mu) for place in self._places]
+        return np.asarray(np.logaddexp.reduce(terms))
+
+    def log_observed(self, mu: float) -> float:
+        return float(self._averaged(self._log_observed_at, mu))
+
+    def log_expected(self, mu: float) -> Array:
+        """ln CLs of the background's outcomes from -2 to +2 sigma."""
+        return self._averaged(self._log_expected_at, mu)
 
     def curves(self, mu: Array) -> Array:
         """(mu, 6): the observed CLs, and then the expected ones from -2 to +2 sigma."""
