@@ -60,6 +60,7 @@ def test_the_kernels_gradient_is_the_numerical_one(name, offset):
         kernel.objective(pars + s, n.repeat(6, -1), aux, slopes=False)[0] for s in (steps, -steps)
     )
     gradient = kernel.objective(pars, n, aux, slopes=True)[1][:, 0]
+    assert kernel.gradient(pars, n, aux)[:, 0] == pytest.approx(gradient, rel=1e-9, abs=1e-9)
     assert gradient == pytest.approx((up - down) / 2e-5, rel=1e-4, abs=1e-4)
 
 

@@ -24,7 +24,7 @@ NOT_CONVERGED = (
 _MAX_STEPS = 300
 _FIRST_STEPS = 3
 # What H costs for each parameter, in steps: for a few exact fits, and for many rough ones.
-_COST_OF_H, _ROUGH = (0.1, 1.0), 1e-4
+_COST_OF_H, _ROUGH = (0.25, 1.0), 1e-4
 # G will do while each step leaves less than this share of the last one's gain to be had.
 _QUICK = 0.03
 # A step that gains less than this share of what its parabola promised has overshot.

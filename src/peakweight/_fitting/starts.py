@@ -182,8 +182,12 @@ class Fits:
         return self._also_from(start, minima, columns)
 
     def also_absorbed(self, minima: Minima) -> Minima:
-        """Fit each gross misfit again, with the floating components started at its excess."""
-        columns = np.flatnonzero(np.isfinite(minima.nll) & (minima.nll > len(self._y)))
+        """Fit again with the floating components at the excess, if there is no signal to take it.
+
+        The same goes for a gross misfit, whose signal is too small.
+        """
+        in_excess = (minima.nll > len(self._y)) | (self._poi is not None and self._poi == 0)
+        columns = np.flatnonzero(np.isfinite(minima.nll) & in_excess)
         if not (columns.size and _floating_components(self._kernel)):
             return minima
         starts = [

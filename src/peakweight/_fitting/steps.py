@@ -59,7 +59,8 @@ def step_within(
         t = np.flatnonzero(beyond.any(axis=0))
         start, aim = reached[:, t], step[:, t]
         bound = np.clip(aim, lowest[:, t], highest[:, t])
-        shares = np.where(beyond[:, t], (bound - start) / (aim - start), np.inf)
+        shares = np.full(aim.shape, np.inf)
+        np.divide(bound - start, aim - start, out=shares, where=beyond[:, t])
         first = ~(shares > shares.min(axis=0))
         reached[:, t] = np.where(first, bound, start + shares.min(axis=0) * (aim - start))
         moving[:, t] &= ~first

@@ -1,0 +1,75 @@
+"""The minimiser's steps against scipy, and fits that defeat Gauss-Newton's curvature. Synthetic."""
+
+import numpy as np
+import pytest
+from reference import Reference
+from scipy import optimize
+from test_moving_peaks import EDGES, built, bump, even, gaussian, spectrum
+
+import peakweight as pw
+from peakweight._fitting.steps import newton_step, step_within, whole_curvature
+
+pytestmark = pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
+
+
+@pytest.mark.parametrize("size", [2, 5, 9])
+def test_a_step_within_bounds_is_the_least_squares_one_given_the_bounds_that_it_meets(size):
+    rng = np.random.default_rng(size)
+    designs, targets = rng.normal(size=(30, 12, size)), rng.normal(size=(30, 12))
+    curvature = np.einsum("tjp,tjq->pqt", designs, designs)
+    gradient = -np.einsum("tjp,tj->pt", designs, targets)
+    bound, moving = np.full(gradient.shape, 0.25), np.ones(gradient.shape, dtype=bool)
+    steps = step_within(curvature, gradient, moving, 0, -bound, bound)[0]
+    assert (np.abs(steps) <= bound).all() and (np.abs(steps) == bound).any()
+    for design, target, step in zip(designs, targets, steps.T, strict=True):
+        held = np.abs(step) == 0.25
+        rest = np.linalg.lstsq(design[:, ~held], target - design[:, held] @ step[held])[0]
+        assert step[~held] == pytest.approx(rest, abs=1e-8)
+        assert np.linalg.norm(design @ step - target) < np.linalg.norm(target)
+
+
+def test_the_whole_curvature_is_rosenbrocks_with_its_negative_direction_turned():
+    points = np.array([[1.0, 0.0], [1.0, 1.0]])  # a minimum, and a saddle
+
+    def change_of_gradient(steps):
+        moved = np.apply_along_axis(optimize.rosen_der, 0, points[..., None] + steps)
+        return moved - np.apply_along_axis(optimize.rosen_der, 0, points)[..., None]
+
+    metric = 200 * np.eye(2)[..., None].repeat(2, axis=-1)
+    with np.errstate(all="ignore"):
+        curvature = whole_curvature(change_of_gradient, metric, points < 9, 0 * points)
+    assert curvature[..., 0] == pytest.approx(optimize.rosen_hess(points[:, 0]), rel=1e-3)
+    assert curvature[..., 1] == pytest.approx(np.diag([398, 200]), abs=0.1)
+
+
+def test_a_singular_curvature_spoils_only_its_own_fit():
+    curvature = np.eye(8)[..., None].repeat(2, axis=-1)
+    curvature[0, 1, 1] = curvature[1, 0, 1] = 1 + 1e-11
+    with np.errstate(all="ignore"):
+        step = newton_step(curvature, np.ones((8, 2)), np.ones((8, 2), dtype=bool), 0)[0]
+    assert step[:, 0] == pytest.approx(-np.ones(8)) and not np.isfinite(step[:, 1]).all()
+
+
+def test_without_a_signal_a_floating_component_may_take_its_events():
+    neighbour = {"neighbour": gaussian(146, 2.0, "mass", "width")}
+    masses = spectrum(bump(600), bump(100, 146, 2.0), background=5000)
+    workspace = built(masses, gaussian(), others=neighbour)
+    reference = Reference(workspace)
+    (model,) = reference.models
+    wide = {"peak_mass_neighbour": 136.0, "peak_width_neighbour": 12.0}
+    near, far = (model.minimise(reference.data, {}, 0, 0.0, start)[0] for start in ({}, wide))
+    assert far < near - 5
+    expected = np.sqrt(2 * (far - reference.best[0]))
+    assert pw.significance(workspace).observed_significance == pytest.approx(expected, abs=0.01)
+
+
+def test_with_few_events_a_limit_on_a_flat_background_hardly_depends_on_where_the_peak_is():
+    """So a mass scale of four widths leaves it as it is, but for bins a width off their place."""
+    simulated, up = (pw.Moments(EDGES).fill(bump(20_000, mass, 1.0)) for mass in (125, 129))
+    flat = 100 + 60 * even(60)
+    sure, unsure = (
+        pw.limit(built(flat, simulated, events=8, order=0, variations=variations))
+        for variations in ({}, {"scale": (up, None)})
+    )
+    assert unsure.method == sure.method == "toys"
+    assert 1 < unsure.observed_limit_events / sure.observed_limit_events < 1.2
