@@ -41,7 +41,11 @@ _WIDTHS, _SPACING = (1.0, 1 / 3, 3.0, 9.0), 1.5
 _REACH = 8.0
 # A peak that is fitted within this distance d, and above this Z, is not looked for elsewhere.
 _NEAR, _CONFIRMED = 1.0, 5.0
-_BEST_STARTS, _STEPS_OF_A_START, _BINS_AT_ONCE = 3, 10, 100_000
+_BEST_STARTS, _STEPS_OF_A_START = 3, 10
+# In -ln L: how well a start is fitted to rank it, and a fit to compare it with another.
+_TO_RANK, _TO_COMPARE = 1e-2, 1e-3
+# With its range as a prior, the data determine a parameter if they leave less of its variance.
+_UNDETERMINED = 0.25
 _ADJUSTMENT = "peak_holding"
 
 
@@ -175,15 +179,12 @@ class _Search:
         of_peak = [p for p in self.parameters if p.peak == peak]
         self.refit()
         grid = self._grid(of_peak)
-        blocks = np.array_split(grid, 1 + grid.shape[1] * len(self._y) // _BINS_AT_ONCE, axis=1)
-        fits = [
-            self._fits(b.shape[1], (), 1e-2).local(b, most_steps=_STEPS_OF_A_START)
-            for b in blocks
-            if b.size
-        ]
-        pars, nll = np.hstack([f.pars for f in fits]), np.hstack([f.nll for f in fits])
+        trials = self._fits(1, (), _TO_RANK).screened(
+            grid, np.zeros(grid.shape[1], dtype=int), _STEPS_OF_A_START
+        )
+        pars, nll = trials.pars, trials.nll
         columns = np.union1d(self._ranked(of_peak, pars, nll)[0][:_BEST_STARTS], [0])
-        fit = self._fits(len(columns), of_peak, 1e-3).lowest(pars[:, columns])
+        fit = self._fits(len(columns), of_peak, _TO_COMPARE).lowest(pars[:, columns])
         order, cost = self._ranked(of_peak, fit.pars, fit.nll)
         if np.isfinite(cost[order[0]]):
             self.pars = fit.pars[:, order[0]]
@@ -195,7 +196,7 @@ class _Search:
             return np.zeros(0)
         starts = np.repeat(fit.pars, len(self.floating), axis=1)
         starts[[p.switch for p in self.floating], np.arange(len(self.floating))] = 0.0
-        return 2 * (self._fits(len(self.floating), (), 1e-3).lowest(starts).nll - fit.nll)
+        return 2 * (self._fits(len(self.floating), (), _TO_COMPARE).lowest(starts).nll - fit.nll)
 
     def find_all(self) -> Array:
         """Descend from the given values, and search for each peak that is not plainly there.
@@ -231,7 +232,6 @@ class _Search:
         low, high = kernel.bounds[indices].T
         data = kernel.counts(self._y[:, None]), kernel.auxdata[:, None]
         curvature = kernel.objective(self.pars[:, None], *data, slopes=True)[2][..., 0]
-        # With each range as a prior, the data determine a parameter if they halve its error.
         information = curvature[np.ix_(indices, indices)] * np.outer(high - low, high - low)
         vagueness = np.diag(np.linalg.pinv(information + np.eye(len(indices))))
         vagueness = np.where(
@@ -240,7 +240,7 @@ class _Search:
         failing = [
             (p.modifier.of in ("mass", "width"), -size, k)
             for k, (p, size) in enumerate(zip(self.floating, vagueness, strict=True))
-            if p.may_hold and size > 0.25
+            if p.may_hold and size > _UNDETERMINED
         ]
         return self.floating[min(failing)[2]] if failing else None
 

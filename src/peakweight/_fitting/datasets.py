@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,11 @@ class MemberFitter:
             self._done[key] = self._done.get(key, fit).or_lower(fit)
         return self._done[key]
 
-    def __call__(
+    def __call__(self, data: Dataset, **options: Any) -> Minima:
+        """As `natively`. Another engine's fitter goes on from there."""
+        return self.natively(data, **options)
+
+    def natively(
         self,
         data: Dataset,
         *,

@@ -66,7 +66,7 @@ class Members:
         if not self.choose_apart:
             return dict.fromkeys(map(self.fitter, all_choices(self.spec)))
         kernel = self.present.kernel
-        first = MemberFitter.__call__(self.present, data, poi=mu, lowest=lowest)
+        first = self.present.natively(data, poi=mu, lowest=lowest)
         start = first.pars
         if mu is None:
             start = np.repeat(start, len(_STARTS), axis=1)

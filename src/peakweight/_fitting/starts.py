@@ -151,6 +151,12 @@ class Fits:
             **self._options | more,
         )
 
+    def screened(self, starts: Array, owners: Array, steps: int) -> Minima:
+        """A few `steps` from each of many starts, whose datasets are the `owners`."""
+        blocks = np.array_split(np.arange(len(owners)), 1 + len(owners) * len(self._y) // _AT_ONCE)
+        fits = [self.local(starts[:, b], owners[b], most_steps=steps) for b in blocks if b.size]
+        return Minima(*map(np.hstack, zip(*(vars(fit).values() for fit in fits), strict=True)))
+
     def best_start(self, guess: Array, typical: Array) -> Array:
         """The `guess`, or for a thin dataset the lowest of it, the `typical` fit and its own start.
 
@@ -214,15 +220,8 @@ class Fits:
             starts[moving] = values[..., None]  # (parameter, start, dataset)
             owners = np.tile(np.arange(datasets), values.shape[1])
             starts = starts.reshape(len(starts), -1)
-            blocks = np.array_split(
-                np.arange(len(owners)), 1 + len(owners) * len(self._y) // _AT_ONCE
-            )
-            trials = [
-                self.local(starts[:, b], owners[b], most_steps=_TRIAL_STEPS)
-                for b in blocks
-                if b.size
-            ]
-            pars, nll = np.hstack([t.pars for t in trials]), np.hstack([t.nll for t in trials])
+            trials = self.screened(starts, owners, _TRIAL_STEPS)
+            pars, nll = trials.pars, trials.nll
             # Those that are on their way to the present minimum need not go on.
             spacing = np.linalg.norm(values[:, 1] - values[:, 0])
             near = (

@@ -45,7 +45,7 @@ class _MinuitMemberFitter(MemberFitter):
         self._minuit = MinuitFits(self._likelihood)
 
     def __call__(self, data: Dataset, *, poi: Array | None = None, **options: Any) -> Minima:
-        starts, order = super().__call__(data, poi=poi, **options), self._likelihood.pyhf_order
+        starts, order = self.natively(data, poi=poi, **options), self._likelihood.pyhf_order
         is_poi, pyhf_data = order == self.kernel.poi, self._likelihood.with_data(data).pyhf_data
         fits = Minima(*(np.array(values) for values in dataclasses.astuple(starts)))
         for k, start in enumerate(starts.pars.T):
