@@ -18,6 +18,7 @@ from scipy import special
 from support import quietly, run
 
 import peakweight as pw
+from peakweight._inference.asymptotic_limit import AsymptoticCLs
 from peakweight._inference.infer import infer
 from peakweight._workspaces.workspace import spec_of
 
@@ -321,7 +322,8 @@ def _error_and_interval(reference, near, few_events):
     if reference.has_envelope:
         return (high - low) / 2, (low, high)
     if few_events:
-        high = max(high, 1.15)
+        if mu * events < 1.15 and reference.deviation(1.15 / events) >= 1:
+            high = 1.15
         error = max(error, high - mu * events) if mu * events <= error else error
     return error, (low, high)
 
@@ -331,8 +333,13 @@ def _our_minima(workspace):
     profiler = infer(spec_of(workspace)).likelihood.profiler
 
     @functools.cache
-    def at(mu):
-        fitter, pars, _ = profiler.held_at(mu)
+    def at(mu, asimov):
+        fitter, pars = profiler.best, profiler.pars
+        if asimov:
+            cls = AsymptoticCLs(profiler.members, profiler.data)
+            fitter, pars, _ = cls._members.best_of(cls._asimov_fits(np.array([mu])))
+        elif mu is not None:
+            fitter, pars, _ = profiler.held_at(mu)
         values = dict(zip(fitter.kernel.names, pars, strict=True))
         shapes = {name: re.fullmatch(r"background_shape(\d)_(.+)", name) for name in values}
         return values | {
@@ -368,12 +375,13 @@ def reference_numbers(workspace, near, few_events, effort=0):
     median = _one_step(lambda x: np.log(reference.expected_cls(x, 0) / 0.05), band[2] / events)
     band[2] = median * events
     significance, peak = max(reference.significance(), 0), {}
+    fixed = reference.best[2].fixed
     for key, name in reference.peak().items():
-        peak |= {key: reference.best[1][name], "significance": significance}
-        peak |= (
-            {} if few_events or reference.has_envelope else {f"{key}_error": reference.errors[name]}
-        )
-    if peak:
+        peak[key] = reference.best[1][name]
+        if not (name in fixed or few_events or reference.has_envelope):
+            peak[f"{key}_error"] = reference.errors[name]
+    if reference.best[2].floating.keys() - fixed:
+        peak["significance"] = significance
         significance = _at_given_peak(workspace, near, effort)
     return {
         "peak": peak,

@@ -356,8 +356,14 @@ class Model:
         highest = [self.highest.get(name, np.inf) for name in names]
         lowest = [(self.lowest | {self.poi: self.lowest_mu}).get(name, -np.inf) for name in names]
 
+        # A steep function's normalisation may be 1e-80, so it is in units of its start.
+        units = np.array([start[k] if "background_norm" in k and start[k] else 1.0 for k in names])
+
+        def at(values):
+            return start | dict(zip(names, units * values, strict=True))
+
         def terms(values):
-            return self.terms(start | dict(zip(names, values, strict=True)), data, measured)
+            return self.terms(at(values), data, measured)
 
         def cost(values):
             return self.penalty + terms(values)[0].sum()
@@ -369,7 +375,7 @@ class Model:
         if not names:
             return cost([]), start
         # Least squares on the terms' roots comes near the minimum in few steps, and Minuit ends.
-        first = np.clip([start[name] for name in names], np.add(lowest, 1e-9), highest)
+        first = np.clip([start[name] for name in names] / units, np.add(lowest, 1e-9), highest)
         near = optimize.least_squares(
             residuals, first, bounds=(lowest, highest), x_scale="jac", ftol=1e-6, max_nfev=60
         )
@@ -378,10 +384,10 @@ class Model:
         minuit.errors = np.clip(1 / np.linalg.norm(near.jac, axis=0), 1e-9, 1)
         minuit.limits = list(zip(lowest, highest, strict=True))
         minuit.migrad(ncall=100 * len(names), iterate=1)
-        first = minuit.fval, start | minuit.values.to_dict()
+        first = minuit.fval, at(np.array(minuit.values))
         for _ in range(restarts):  # Minuit stops early at a kink, as where a rate reaches zero
             minuit.simplex().migrad(iterate=2)
-        last = minuit.fval, start | minuit.values.to_dict()
+        last = minuit.fval, at(np.array(minuit.values))
         return (
             first
             if restarts and self.starved(last[1], data) > self.starved(first[1], data)
@@ -393,7 +399,7 @@ class Reference:
     """A workspace's asymptotic results."""
 
     def __init__(self, workspace, restarts=0, suggest=None):
-        """`suggest(mu)` gives one more start. It can only bring a fit lower than it gets alone."""
+        """`suggest(mu, asimov)` gives one more start, which can only bring a fit lower."""
         self.suggest = suggest
         workspace, self.restarts = arrays(dict(workspace)), restarts
         config = workspace["measurements"][0]["config"]
@@ -410,7 +416,8 @@ class Reference:
 
     @functools.cached_property
     def fits(self):
-        return {model: model.minimise(self.data, {}, self.restarts) for model in self.models}
+        more = self.suggest(None, False) if self.suggest else None
+        return {m: m.minimise(self.data, {}, self.restarts, suggested=more) for m in self.models}
 
     @functools.cached_property
     def best(self):
@@ -431,7 +438,7 @@ class Reference:
                 start = start | {name: self.best[1][name] for name in held}
                 if asimov and model is self.held(0.0)[2]:
                     start = self.held(0.0)[1] | {name: start[name] for name in held}
-                more = self.suggest(mu) if self.suggest and not asimov else None
+                more = self.suggest(mu, asimov) if self.suggest else None
                 fit = model.minimise(data, measured, self.restarts, mu, start, held, more)
                 best = min(best, (*fit, model), key=lambda fit: fit[0])
         return best
@@ -483,10 +490,9 @@ class Reference:
         return self.best[1][self.poi], self.errors[self.poi]
 
     def peak(self):
-        """The name of each floating parameter of the signal, in its first channel."""
-        model = self.best[2]
-        names = [name for name in model.floating if name not in model.fixed]
-        return {model.floating[name]: name for name in names[::-1]}
+        """The name of each of the signal's `float` parameters, in its first channel."""
+        floating = self.best[2].floating
+        return {floating[name]: name for name in [*floating][::-1]}
 
     def expected_error(self):
         """The error on mu from the Fisher information, with a deficit taken at mu = 0."""
@@ -497,8 +503,10 @@ class Reference:
         information = np.diag(np.power(errors, -2.0))
         for spectrum in model.spectra:
             mean, y = model.moments(spectrum, p)[0], self.data[spectrum.name]
-            nearby = [model.moments(spectrum, p | {name: p[name] + 1e-6})[0] for name in names]
-            slopes, (s, c) = (np.array(nearby) - mean) / 1e-6, spectrum.scale_and_shift(y)
+            steps = {k: 1e-6 * (p[k] if "background_norm" in k and p[k] else 1) for k in names}
+            nearby = [model.moments(spectrum, p | {k: p[k] + steps[k]})[0] for k in names]
+            slopes = (np.array(nearby) - mean) / np.array([*steps.values()])[:, None]
+            s, c = spectrum.scale_and_shift(y)
             # An empty bin's information is no more than the wall's.
             rate = ((mean + c) / s).clip(1e-12) + 1e-4 * (y + c < 1e-4 * s)
             information += slopes / (s * s * rate) @ slopes.T

@@ -210,13 +210,17 @@ class Fits:
             trial = trial.or_lower(self.local(trial.pars[:, going_on], columns[going_on]), going_on)
         return minima.or_lower(trial, columns)
 
-    def also_shifted(self, minima: Minima) -> Minima:
-        """Fit again with each peak started at each place that its systematics can reach."""
+    def also_shifted(self, minima: Minima, others: Array | None = None) -> Minima:
+        """Fit again with each peak started at each place that its systematics can reach.
+
+        The other parameters start at `others`, or else at the minima.
+        """
         datasets = self._shape[1]
         if self._poi is not None and not self._poi.any():
             return minima
         for moving, values in _shifts(self._kernel, self._free):
-            starts = np.repeat(minima.pars[:, None], values.shape[1], axis=1)
+            base = minima.pars if others is None else np.broadcast_to(others, self._shape)
+            starts = np.repeat(base[:, None], values.shape[1], axis=1)
             starts[moving] = values[..., None]  # (parameter, start, dataset)
             owners = np.tile(np.arange(datasets), values.shape[1])
             starts = starts.reshape(len(starts), -1)
@@ -243,7 +247,9 @@ class Fits:
         minima = self.local(start)
         thin = self._counts.min(axis=(0, 1)) < THIN
         doubtful = thin | ~minima.converged | (minima.nll > len(self._y))
-        return self.also_shifted(self.also_absorbed(self.also_from_data(minima, doubtful)))
+        minima = self.also_absorbed(self.also_from_data(minima, doubtful))
+        # A background that has bent to a held signal at one place is a poor start for another.
+        return self.also_shifted(minima, None if self._poi is None else start)
 
 
 def fit_one(kernel: Kernel, y: Array, *, start: Array | None = None, **options: Any) -> Minima:

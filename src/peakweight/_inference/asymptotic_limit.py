@@ -7,9 +7,9 @@ from scipy import interpolate, optimize, special
 
 from .._base import Array, FitError
 from .._fitting.batched import covariance
-from .._fitting.datasets import Dataset
+from .._fitting.datasets import Dataset, MemberFitter
 from .._fitting.envelope import Members, Profiler
-from .._fitting.newton import NOT_CONVERGED
+from .._fitting.newton import NOT_CONVERGED, Minima
 from .._model.floating import floating_in
 from .._model.kernel import Kernel
 from .._model.members import present_choice
@@ -80,9 +80,8 @@ class AsymptoticCLs:
         fitter = self._members.fitter(present_choice(fitter.member.spec))
         self._starts = {fitter: fitter.start_at(start)}
 
-    def _asimov_profile(self, mu: Array) -> Array:
-        fits = self._members.along(self._asimov, mu, self._starts)
-        return np.asarray(2 * np.fmin.reduce(self._members.penalised(fits)))
+    def _asimov_fits(self, mu: Array) -> dict[MemberFitter, Minima]:
+        return self._members.along(self._asimov, mu, self._starts)
 
     def _root_q(self, mu: Array) -> Array:
         """The square root of the data's q-tilde at each mu."""
@@ -91,7 +90,7 @@ class AsymptoticCLs:
 
     def _root_asimov(self, mu: Array) -> Array:
         """The same of the Asimov data."""
-        profile = self._asimov_profile(np.append(0.0, mu))
+        profile = 2 * np.fmin.reduce(self._members.penalised(self._asimov_fits(np.append(0.0, mu))))
         return _root(profile[1:] - profile[0])
 
     def curves(self, mu: Array) -> Array:
