@@ -157,8 +157,10 @@ class PeakGroup:
             return self._tables[kind](z, lib, slopes=slopes)
         values, stretches = place.values, self._stretches
         gamma = values["gamma"] / (place.width * stretches) if self.peak.gamma else None
-        areas, heights = binned(self.peak.shape, z / stretches, values, gamma, lib)
-        return Binned(areas, heights / stretches)
+        areas, heights, by_gamma = binned(self.peak.shape, z / stretches, values, gamma, lib)
+        if by_gamma is not None:
+            by_gamma = by_gamma / (place.width * stretches)
+        return Binned(areas, heights / stretches, by_gamma)
 
     def _by_difference(self, of: str, z: Array, place: Place, areas: Array) -> Array:
         """d A_j / d(that parameter of a formula)."""
@@ -177,7 +179,7 @@ class PeakGroup:
         """The MEAN or the VARIANCE as (r, j, t), and if asked its derivatives as (r, p, j, t)."""
         place = self.place(theta, lib)
         z = (self.edges[:, None] - place.mass) / place.width
-        areas, heights = self._shape(kind, z, place, lib, slopes=slopes)
+        areas, heights, by_gamma = self._shape(kind, z, place, lib, slopes=slopes)
         in_range = areas.sum(axis=1, keepdims=True)
         in_range = lib.xp.where(lib.xp.abs(in_range) > 1e-100, in_range, 1e-100)
         shares = areas / in_range
@@ -194,8 +196,9 @@ class PeakGroup:
 
         by_mass, by_width = -normalised(across_bins(heights)), -normalised(across_bins(z * heights))
         others = set(self.floating) | set(place.values) & {"gamma"}
+        known = {} if by_gamma is None else {"gamma": by_gamma}
         by_other = {
-            of: normalised(self._by_difference(of, z, place, areas))
+            of: normalised(known[of] if of in known else self._by_difference(of, z, place, areas))
             for of in others - {"mass", "width"}
         }
         if "gamma" in by_other:  # a wider resolution leaves the natural width as it is

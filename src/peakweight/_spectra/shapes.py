@@ -29,10 +29,22 @@ OTHER_PARAMETERS = {
     ERFC: (),
 }
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
-# A Breit-Wigner is a Gaussian of width gamma / (2 u), averaged over a half-normal u. The
-# trapezoidal rule in ln u gives that average to a few parts in a million.
-_U = np.exp(np.arange(-12.0, 1.7, 0.4))
-_U_WEIGHTS = _U * np.exp(-(_U**2) / 2) / np.sum(_U * np.exp(-(_U**2) / 2))
+
+
+def _nodes_in_u() -> tuple[Any, Any]:
+    """A Breit-Wigner is a Gaussian of width gamma / (2 u), averaged over a half-normal u.
+
+    The trapezoidal rule in ln u gives that average to a few parts in a million. Below u = 0.001 the
+    integrand is linear out to a hundred times gamma, so one node at the mean serves for all.
+    """
+    u = np.exp(np.arange(-24.0, 1.7, 0.4))
+    weights, small = u * np.exp(-(u**2) / 2), u < 1e-3
+    lumped = weights[small].sum()
+    nodes = np.append(weights[small] @ u[small] / lumped, u[~small])
+    return nodes, np.append(lumped, weights[~small]) / weights.sum()
+
+
+_U, _U_WEIGHTS = _nodes_in_u()
 # Where another shape is sampled, to fold it with a Breit-Wigner.
 _FOLDING_GRID = np.sinh(np.linspace(-5, 5, 161))
 
@@ -49,10 +61,14 @@ NUMPY = Library(np, special.ndtr)
 
 
 class Binned(NamedTuple):
-    """Each bin's area under a curve, and the curve's height at each edge."""
+    """Each bin's area under a curve, and the curve's height at each edge.
+
+    `by_gamma` is the areas' derivative by a natural width, where it comes at little cost.
+    """
 
     areas: Any
     heights: Any
+    by_gamma: Any = None
 
 
 def across_bins(at_edges: Any) -> Any:
@@ -69,16 +85,22 @@ def _gaussians(z: Any, parts: list[tuple[Any, Any]], gamma: Any, lib: Library) -
 
     Each side is counted from its own tail, where a difference of two areas keeps its digits.
     """
-    side, beyond, heights = lib.xp.where(z < 0, -1.0, 1.0), 0.0, 0.0
+    side, beyond, heights, by_gamma = lib.xp.where(z < 0, -1.0, 1.0), 0.0, 0.0, 0.0
+    inward = -side * z
     for share, width in parts:
-        if gamma is not None:  # a new first axis runs over u
-            u, weights = (x.reshape(-1, *[1] * z.ndim) for x in (_U, _U_WEIGHTS))
-            share, width = share * weights, lib.xp.sqrt(width**2 + (gamma / (2 * u)) ** 2)
-        distance = side * z / width
-        terms = share * lib.ndtr(-distance), share / width * _normal_density(distance, lib)
-        area, height = terms if gamma is None else (term.sum(axis=0) for term in terms)
-        beyond, heights = beyond + area, heights + height
-    return Binned(across_bins(side) / 2 - across_bins(side * beyond), heights)
+        if gamma is None:
+            beyond = beyond + share * lib.ndtr(inward / width)
+            heights = heights + share / width * _normal_density(inward / width, lib)
+            continue
+        u, weights = (x.reshape(-1, *[1] * z.ndim) for x in (_U, _U_WEIGHTS))  # a new first axis
+        widths = lib.xp.sqrt(width**2 + (gamma / (2 * u)) ** 2)
+        distance = inward / widths
+        terms = lib.xp.exp(-0.5 * distance**2) * (share * weights / (widths * _ROOT_TWO_PI))
+        beyond = beyond + share * lib.xp.tensordot(_U_WEIGHTS, lib.ndtr(distance), 1)
+        heights = heights + terms.sum(axis=0)
+        by_gamma = by_gamma - z * (terms * (gamma / (2 * u * widths) ** 2)).sum(axis=0)
+    areas = across_bins(side) / 2 - across_bins(side * beyond)
+    return Binned(areas, heights, None if gamma is None else across_bins(by_gamma))
 
 
 def _crystal_ball_side(distance: Any, alpha: Any, n: Any, lib: Library) -> tuple[Any, Any]:
