@@ -337,7 +337,9 @@ def _our_minima(workspace):
         fitter, pars = profiler.best, profiler.pars
         if asimov:
             cls = AsymptoticCLs(profiler.members, profiler.data)
-            fitter, pars, _ = cls._members.best_of(cls._asimov_fits(np.array([mu])))
+            fits = cls._asimov_fits(np.array([mu]))
+            fitter = min(fits, key=lambda f: fits[f].nll[0] + f.member.penalty)
+            pars = fits[fitter].pars[:, 0]
         elif mu is not None:
             fitter, pars, _ = profiler.held_at(mu)
         values = dict(zip(fitter.kernel.names, pars, strict=True))

@@ -77,6 +77,17 @@ def density(peak, x, width):
     return fraction * np.exp(-z * z / 2) + (1 - fraction) / ratio * np.exp(-((z / ratio) ** 2) / 2)
 
 
+def integrals(peak, edges, width):
+    """Of each bin, in pieces that end where a Crystal Ball's tails begin."""
+    ends = edges
+    if peak["shape"] == "dscb":
+        joints = width * np.array([-peak["alpha_low"], peak["alpha_high"]])
+        ends = np.sort(np.append(edges, joints.clip(edges[0], edges[-1])))
+    x = ends[:-1, None] + np.diff(ends)[:, None] * (1 + NODES) / 2
+    pieces = density(peak, x, width) @ WEIGHTS * np.diff(ends)
+    return np.add.reduceat(pieces, np.searchsorted(ends, edges[:-1]))
+
+
 def peak_at(lineshape, modifiers, p):
     """A lineshape's parameters, with its floating ones and its systematics at p."""
     peak = dict(lineshape.get("peak") or lineshape["table"])
@@ -118,8 +129,7 @@ def moved(sample, modifiers, p, column, nominal, varied):
         below = running_sum(table["edges"].tobytes(), table[column].tobytes())
         areas = np.diff(below(origins.clip(*table["edges"][[0, -1]])))
     else:
-        x = edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES) / 2 - peak["mass"]
-        areas = density(peak, x, peak["width"] * lineshape["stretch"]) @ WEIGHTS * np.diff(edges)
+        areas = integrals(peak, edges - peak["mass"], peak["width"] * lineshape["stretch"])
     rest = varied - nominal * varied.sum() / nominal.sum()
     rest = np.diff(spline_basis(edges.tobytes())(origins.clip(*edges[[0, -1]])) @ rest)
     return varied.sum() * areas / (areas.sum() or 1) + rest
