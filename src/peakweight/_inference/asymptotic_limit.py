@@ -25,9 +25,16 @@ _MOST_DOUBLINGS, _MOST_REFINEMENTS = 12, 8
 
 
 def _root(q: Array) -> Array:
-    if np.isnan(q).any():
-        raise FitError(NOT_CONVERGED)
+    """NaN where a fit failed."""
     return np.asarray(np.sqrt(q.clip(0)))
+
+
+def _until_a_failure(mu: Array, heights: Array, level: float) -> tuple[Array, Array]:
+    """The grid below its first failed fit. That fit is not needed if the `level` is passed."""
+    known = np.logical_and.accumulate(~np.isnan(heights))
+    if not (known.all() or (heights[known] > level).any()):
+        raise FitError(NOT_CONVERGED)
+    return mu[known], heights[known]
 
 
 def _crossing(grid: tuple[Array, Array], level: float) -> float:
@@ -94,7 +101,10 @@ class AsymptoticCLs:
         return _root(profile[1:] - profile[0])
 
     def curves(self, mu: Array) -> Array:
-        """(mu, 6): the observed CLs, and then the expected ones from -2 to +2 sigma."""
+        """(mu, 6): the observed CLs, and then the expected ones from -2 to +2 sigma.
+
+        They are NaN where a fit fails, as one may far beyond the limit.
+        """
         root_q, root = self._root_q(mu), self._root_asimov(mu)
         band = special.log_ndtr(-_BANDS - root[:, None]) - special.log_ndtr(-_BANDS)
         return np.asarray(np.exp(np.c_[_log_cls(root_q, root), band]))
@@ -114,13 +124,15 @@ class AsymptoticCLs:
         for_band, steps = 1.5 * levels[-2] * unit, 1.8 * levels[-1] * unit
         if fitted > for_band[-1]:  # a strong signal has a larger error than the background alone
             mu = min(fitted, 12 * self._error)
-            self._bound = mu, float(self._root_asimov(np.array([mu]))[0])
+            self._bound = mu, float(np.nan_to_num(self._root_asimov(np.array([mu]))[0]))
             for_band = for_band * min(12 / max(self._bound[1], 1), 1) ** 1.5
         for _ in range(_MOST_DOUBLINGS):
             of_band, of_observed = self._heights(for_band, fitted + steps)
-            short = of_band.max() <= levels[-2], of_observed.max() <= levels[-1]
+            band = _until_a_failure(for_band, of_band, levels[-2])
+            observed = _until_a_failure(fitted + steps, of_observed, levels[-1])
+            short = band[1].max() <= levels[-2], observed[1].max() <= levels[-1]
             if not any(short):
-                return [*[(for_band, of_band)] * 5, (fitted + steps, of_observed)]
+                return [*[band] * 5, observed]
             for_band, steps = (
                 2 * x if s else x for x, s in zip((for_band, steps), short, strict=True)
             )
@@ -142,7 +154,8 @@ class AsymptoticCLs:
             heights = np.append(
                 *self._heights(roots[unsure[unsure < 5]], roots[unsure[unsure == 5]])
             )
-            misses = np.abs(heights - levels[unsure])
+            if np.isnan(misses := np.abs(heights - levels[unsure])).any():
+                raise FitError(NOT_CONVERGED)
             for k, height in zip(
                 unsure[misses > _PRECISION], heights[misses > _PRECISION], strict=True
             ):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, FitError
+from .._base import Array
 
 NOTHING_EXCLUDED = "no signal strength is excluded: the systematics are too large"
 
@@ -83,7 +83,6 @@ class Limits:
 
     def cls_at_one(self) -> float:
         """The observed CLs of the nominal signal, or a bound on it far beyond the limit."""
-        try:
-            return float(self.curves(np.ones(1))[0, 0])
-        except FitError:
-            return float(self.curves(np.array([1.2 * max(self.observed, self.band[-1])]))[0, 0])
+        if not np.isnan(at_one := float(self.curves(np.ones(1))[0, 0])):
+            return at_one
+        return float(self.curves(np.array([1.2 * max(self.observed, self.band[-1])]))[0, 0])
