@@ -11,6 +11,7 @@ import pyhf
 from .._base import Json
 from .._spectra.shapes import NUMPY, Library
 from .moving import MEAN, peak_groups
+from .rates import LARGEST_EXPONENT
 from .spec import Spec
 
 SMOOTH_BOUNDS = (-1000.0, 1000.0)
@@ -95,6 +96,7 @@ class _Smooth:
             tensorlib.einsum("am,msb->sab", theta, tensorlib.astensor(self._basis[link]))
             for link in ("log", "linear")
         )
+        log = tensorlib.clip(log, None, LARGEST_EXPONENT)
         return tensorlib.stack([tensorlib.exp(log) * (1 + linear)])
 
 
