@@ -508,6 +508,11 @@ class Reference:
         """The error on mu from the Fisher information, with a deficit taken at mu = 0."""
         _, p, model = self.best
         p = p | {self.poi: max(p[self.poi], 0.0)}
+        for sample in itertools.chain(*model.samples.values()):
+            # A function with no events has the shape that it was given.
+            if norms_of(sample) and mean_and_variance(sample, p)[0].sum() < 1e-3:
+                shapes = [m["name"] for m in sample["modifiers"] if m["type"] == "smooth"]
+                p = p | dict.fromkeys([*norms_of(sample), *shapes], 0.0)
         names = [name for name in p if name not in model.fixed]
         errors = [model.constraints.get(name, (0, math.inf))[1] for name in names]
         information = np.diag(np.power(errors, -2.0))

@@ -207,6 +207,18 @@ class _Descent:
             variance = newton_step(point.gauss_newton, *rest[:3])[1]
         return step, gain, variance
 
+    def tidied(self, pars: Array, point: _Point) -> Array:
+        """A function that has lost all of its events is at zero, with the shape that it was given.
+
+        Steps in its logarithm never get there, and any shape would do, but the errors depend on it.
+        """
+        for norm, shapes in self.kernel.shapes_of.items():
+            if self.free[[norm, *shapes]].all() and self.low[norm] == 0:
+                events = point.gauss_newton[norm, norm] * point.pars[norm] ** 2
+                lost = (point.gradient[norm] > 0) & (events < _THIN_TOLERANCE)
+                pars[np.ix_([norm, *shapes], lost)] = 0.0
+        return pars
+
     def after(self, pars: Array, step: Array, fits: _Progress, *, late: bool) -> Array:
         end = pars + step
         if late or fits.thin.any():
@@ -281,7 +293,8 @@ def _descend(
         converged = near | (stalled & (~fits.aiming | (gain < SAME_MINIMUM)))
         ended = converged | ~np.isfinite(point.nll) | (done == most_steps - 1)
         if ended.any():
-            minima.pars[:, fits.index] = np.where(near & ~fits.thin, trial, point.pars)
+            last = np.where(near & ~fits.thin, trial, point.pars)
+            minima.pars[:, fits.index] = descent.tidied(last, point) if late else last
             minima.nll[fits.index] = np.fmin(np.where(near, point.nll - gain, point.nll), np.inf)
             minima.poi_error[fits.index], minima.converged[fits.index] = variance**0.5, converged
         if ended.all():

@@ -45,8 +45,9 @@ class Kernel:
     `names`, `inits`, `bounds`, `fixed` and `constrained` have an entry per parameter, and `poi` is
     an index into them. So have `auxdata` (a_p), `precision` (tau_p, or 0 for a free parameter) and
     `counted`, which marks the Poisson constraints. `amplitudes` marks the factors that multiply an
-    exponential. `scale` and `shift` are s_j and c_j, in pyhf's order of bins. `peaks` has each
-    group of moving peaks, with the indices of its parameters.
+    exponential, and `shapes_of` has the indices of each one's shape. `scale` and `shift` are s_j
+    and c_j, in pyhf's order of bins. `peaks` has each group of moving peaks, with the indices of
+    its parameters.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -70,9 +71,14 @@ class Kernel:
         self.precision = np.array([p.width**-2 for p in parameters], float)
         self.constrained = self.precision > 0
         self.counted = np.array([p.constraint == "poisson" for p in parameters], bool)
-        curved = (s for s in spec.samples if any(m.link == "log" for m in s.of_type(Shape)))
-        norms = {m.name for sample in curved for m in sample.of_type(NormFactor)}
-        self.amplitudes = np.isin(self.names, list(norms - {measurement.poi}))
+        self.shapes_of = {
+            self.names.index(norm.name): [self.names.index(m.name) for m in shapes]
+            for sample in spec.samples
+            if (shapes := [m for m in sample.of_type(Shape) if m.link == "log"])
+            for norm in sample.of_type(NormFactor)
+            if norm.name != measurement.poi
+        }
+        self.amplitudes = np.isin(np.arange(len(self.names)), list(self.shapes_of))
         self._of_exponents = np.zeros(len(self.names))
         for sample in spec.samples:
             for shape in (m for m in sample.of_type(Shape) if m.link == "log"):

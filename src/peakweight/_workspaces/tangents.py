@@ -143,9 +143,8 @@ def linearised(
     if (growth := at_null.sum() / moved.mean.sum() - n_best) > 0:
         n_null = max(n_null, n_best + growth / 2)
     change = (n_null - n_best) * moved.mean.sum()
-    if not (
-        theta @ theta > 1e-12 and abs(change) > 0.1 * np.abs(at_null - n_best * moved.mean).sum()
-    ):
+    n_changes = abs(change) > 0.1 * np.abs(at_null - n_best * moved.mean).sum()
+    if not (n_changes and n_null > 0 and theta @ theta > 1e-12):
         return moved, basis, 0 * basis
     along = theta[:, None] / (theta @ theta)
     ratio = at_null / n_null / moved.mean.clip(1e-200)
