@@ -73,3 +73,12 @@ def test_with_few_events_a_limit_on_a_flat_background_hardly_depends_on_where_th
     )
     assert unsure.method == sure.method == "toys"
     assert 1 < unsure.observed_limit_events / sure.observed_limit_events < 1.2
+
+
+def test_a_component_in_the_sidebands_lends_the_function_no_freedom():
+    """Two events beside the window once gave a function that rose to 1e5 events inside it."""
+    masses = np.r_[112.5, 137.5, bump(6, 146, 2.0)]
+    workspace = built(masses, gaussian(), 5, order=2, others={"neighbour": gaussian(146, 2.0)})
+    (channel,) = workspace["channels"]
+    function = next(sample for sample in channel["samples"] if sample["name"] == "background")
+    assert sum(function["data"]) < len(masses) * 60 / 36

@@ -74,12 +74,21 @@ def sideband_bins(edges: Array, window: tuple[float, float] | None) -> Array:
 
 
 def fit_counts(
-    model: Smooth, edges: Array, counts: Array, use: Array, name: str, switches: Switches = ALL_ON
+    model: Smooth,
+    edges: Array,
+    counts: Array,
+    use: Array,
+    name: str,
+    switches: Switches = ALL_ON,
+    share: Array | float = 1.0,
 ) -> Curve:
-    """Fit the function to the bins in `use`, at a lower order if too few of them hold events."""
+    """Fit the function to the bins in `use`, at a lower order if too few of them hold events.
+
+    A bin whose events are shared with components counts by the function's `share` of them.
+    """
     allowed = allowed_bins(model, edges)
     if (use & allowed).any() and (beyond := counts[use & ~allowed].sum()) > _NO_EVENTS:
-        curve = fit_counts(model, edges, counts, use & allowed, name, switches)
+        curve = fit_counts(model, edges, counts, use & allowed, name, switches, share)
         message = (
             f"{name}: the sidebands hold {beyond:.3g} events where the {model.family} function is "
             "zero. Unless they are the tail of a peak, correct its `threshold` or `endpoint`, or "
@@ -98,7 +107,7 @@ def fit_counts(
         curve = fit_curve(model, 0, edges, _EVENTS_IF_NONE * widths / widths[use].sum(), use)
         summary = f"{name}: the sidebands are empty, so the background is taken to be flat"
         return dataclasses.replace(curve, diagnostics=adjusted("empty_sideband_filling", summary))
-    filled = int(np.count_nonzero(counts[use] > 0))
+    filled = round(float(np.sum((share * (counts > 0))[use])))
     highest = highest_order(model, filled)
     if model.order == "auto":
         return rising_orders(model, highest, edges, counts, use)[-1]
@@ -147,12 +156,16 @@ def fit_background(
     use: Array,
     name: str,
     switches: Switches = ALL_ON,
+    share: Array | float = 1.0,
 ) -> Background:
-    """Fit the mean to y, and the variance as the mean times a smooth trend in q/y."""
+    """Fit the mean to y, and the variance as the mean times a smooth trend in q/y.
+
+    `share` is as for `fit_counts`.
+    """
     ratio = _variance_ratio(edges, y, q, use)
     # One scale for all bins: dividing by the trend would change the function being fitted.
     unit = float(ratio[use].mean()) if use.any() else 1.0
-    curve = fit_counts(model, edges, y / unit, use, name, switches)
+    curve = fit_counts(model, edges, y / unit, use, name, switches, share)
     mean = curve.values * unit
     merge = groups_of((mean / ratio)[use], _FOR_DEVIANCE)
     misfit = deviance(merge @ (y / ratio)[use], merge @ (mean / ratio)[use])

@@ -100,7 +100,7 @@ def fit_mixture(
             # Under a peak the second moment is the peak's, so the function keeps its own ratio.
             mine = y * share[0]
             squares = np.where(bins.clean, q * share[1], mine * smooth[1] / smooth[0])
-            fitted = fit_background(model, edges, mine, squares, use, name, switches)
+            fitted = fit_background(model, edges, mine, squares, use, name, switches, share[0])
     others = tuple(Spectrum(*(scale * shape)) for scale, shape in zip(scales, shapes, strict=True))
     parameters = (
         len(fitted.curve.tangent)
