@@ -36,9 +36,9 @@ def _aux(kernel: Kernel, measured: Mapping[str, Array], datasets: int) -> Array:
 class EnvelopeFitter:
     """Fits many datasets at once, which scatter about `typical`, with every function.
 
-    mu and Z are those of the best functions' fits. For the error,
-    each function's profile is taken as a parabola. It is the
-    68% interval's arm on the side of the `truth`, as pulls need it, or else half the interval.
+    mu and Z are those of the best functions' fits. For the error, each function's profile is taken
+    as a parabola. The error is the 68% interval's arm on the side of the `truth`, as pulls need it,
+    or else half the interval.
     """
 
     def __init__(

@@ -22,9 +22,11 @@ NOT_CONVERGED = (
     "a lower background order, or a tempered or log weight"
 )
 _MAX_STEPS = 300
+# A fit that needs more steps than these is `late`, and takes the costlier precautions.
 _FIRST_STEPS = 3
-# What H costs for each parameter, in steps: for a few exact fits, and for many rough ones.
-_COST_OF_H, _ROUGH = (0.25, 1.0), 1e-4
+# A fit gets H once it has spent as many steps as H costs. That is so many for each parameter, and
+# more in the large batches that are fitted to a tolerance above _ROUGH.
+_COST_OF_H, _COST_OF_H_IF_ROUGH, _ROUGH = 0.25, 1.0, 1e-4
 # G will do while each step leaves less than this share of the last one's gain to be had.
 _QUICK = 0.03
 # A step that gains less than this share of what its parabola promised has overshot.
@@ -207,7 +209,7 @@ class _Descent:
             variance = newton_step(point.gauss_newton, *rest[:3])[1]
         return step, gain, variance
 
-    def tidied(self, pars: Array, point: _Point) -> Array:
+    def empty_functions_reset(self, pars: Array, point: _Point) -> Array:
         """A function that has lost all of its events is at zero, with the shape that it was given.
 
         Steps in its logarithm never get there, and any shape would do, but the errors depend on it.
@@ -220,6 +222,7 @@ class _Descent:
         return pars
 
     def after(self, pars: Array, step: Array, fits: _Progress, *, late: bool) -> Array:
+        """The parameters after the `step`, inside their bounds."""
         end = pars + step
         if late or fits.thin.any():
             bent = pars * np.exp((step / pars).clip(-30, 30))
@@ -274,7 +277,8 @@ def _descend(
         earlier=np.full(datasets, np.inf),
     )
     minima = Minima(pars, np.empty(datasets), np.empty(datasets), np.zeros(datasets, dtype=bool))
-    with_gauss_newton = _FIRST_STEPS + int(_COST_OF_H[tolerance > _ROUGH] * free.sum())
+    cost_of_h = _COST_OF_H_IF_ROUGH if tolerance > _ROUGH else _COST_OF_H
+    with_gauss_newton = _FIRST_STEPS + int(cost_of_h * free.sum())
     least_progress, point = _STALLED[0] if poi is None else _STALLED[1], None
     for done in range(most_steps):
         late, promised = done >= _FIRST_STEPS, fits.promised
@@ -294,7 +298,9 @@ def _descend(
         ended = converged | ~np.isfinite(point.nll) | (done == most_steps - 1)
         if ended.any():
             last = np.where(near & ~fits.thin, trial, point.pars)
-            minima.pars[:, fits.index] = descent.tidied(last, point) if late else last
+            minima.pars[:, fits.index] = (
+                descent.empty_functions_reset(last, point) if late else last
+            )
             minima.nll[fits.index] = np.fmin(np.where(near, point.nll - gain, point.nll), np.inf)
             minima.poi_error[fits.index], minima.converged[fits.index] = variance**0.5, converged
         if ended.all():

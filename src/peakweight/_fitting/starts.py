@@ -138,6 +138,11 @@ class Fits:
         self._options = options
         self._free = ~kernel.fixed if hold is None else ~(kernel.fixed | hold)
 
+    @property
+    def _thin(self) -> Array:
+        """Marks the datasets that have a nearly empty bin."""
+        return np.asarray(self._counts.min(axis=(0, 1)) < THIN)
+
     def local(
         self, start: Array | None, columns: Array | slice = slice(None), **more: Any
     ) -> Minima:
@@ -162,8 +167,7 @@ class Fits:
 
         With few events a linear estimate can be far off, and leave an event without a rate.
         """
-        thin = self._counts.min(axis=(0, 1)) < THIN
-        if not (columns := np.flatnonzero(thin)).size:
+        if not (columns := np.flatnonzero(self._thin)).size:
             return guess
         kernel, starts = self._kernel, guess.copy()
         from_data = started_at_data(kernel, self._y[:, columns])
@@ -245,8 +249,7 @@ class Fits:
         every bin.
         """
         minima = self.local(start)
-        thin = self._counts.min(axis=(0, 1)) < THIN
-        doubtful = thin | ~minima.converged | (minima.nll > len(self._y))
+        doubtful = self._thin | ~minima.converged | (minima.nll > len(self._y))
         minima = self.also_absorbed(self.also_from_data(minima, doubtful))
         # A background that has bent to a held signal at one place is a poor start for another.
         return self.also_shifted(minima, None if self._poi is None else start)

@@ -76,7 +76,7 @@ def _alternatives(kernel: Kernel, data: Dataset, pars: Array) -> Array:
 
 
 def _places(kernel: Kernel, pars: Array, points: Array) -> Array:
-    """For each alternative, by how many times two widths its peak lies from the fitted one."""
+    """Each alternative's shift from the fitted mass, rounded to a whole number of two widths."""
     poi = kernel.spec.measurement.poi
     for group, indices in kernel.peaks:
         if group.samples[0].has(poi):
