@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, FitError
+from .._fitting.newton import NOT_CONVERGED
 
 NOTHING_EXCLUDED = "no signal strength is excluded: the systematics are too large"
 
@@ -82,7 +83,11 @@ class Limits:
         return dataclasses.replace(self, band=other.band, curves=curves, raw=None)
 
     def cls_at_one(self) -> float:
-        """The observed CLs of the nominal signal, or a bound on it far beyond the limit."""
-        if not np.isnan(at_one := float(self.curves(np.ones(1))[0, 0])):
-            return at_one
-        return float(self.curves(np.array([1.2 * max(self.observed, self.band[-1])]))[0, 0])
+        """The observed CLs of the nominal signal, or a bound on it far beyond the limit.
+
+        Raises FitError if the fits fail at both.
+        """
+        for mu in (1.0, 1.2 * max(self.observed, self.band[-1])):
+            if not np.isnan(observed := float(self.curves(np.array([mu]))[0, 0])):
+                return observed
+        raise FitError(NOT_CONVERGED)

@@ -120,7 +120,9 @@ class Limit(_Result):
             low, high = min(limits.observed, limits.band[0]), max(limits.observed, limits.band[-1])
             mu = np.linspace(0.5 * low, 1.2 * high, 16)
             cls_values = limits.curves(mu)
-            curves = cls_values[:, 0], cls_values[:, 1:], mu
+            # The curve is only drawn, and a fit may fail far beyond the limit.
+            fitted = np.isfinite(cls_values).all(axis=1)
+            curves = cls_values[fitted, 0], cls_values[fitted, 1:], mu[fitted]
             raw = LimitResults(limits.observed, limits.band, *curves, confidence_level)
         events = limits.events_per_mu
         return cls(
