@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from reference import Reference
 from scipy import optimize
-from test_moving_peaks import EDGES, built, bump, even, gaussian, spectrum
+from test_moving_peaks import EDGES, WINDOW, built, bump, even, gaussian, spectrum
 
 import peakweight as pw
 from peakweight._fitting.steps import newton_step, step_within, whole_curvature
+from peakweight._inference.figures import Limits
+from peakweight._inference.infer import infer
+from peakweight._workspaces.workspace import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
 
@@ -61,6 +64,33 @@ def test_without_a_signal_a_floating_component_may_take_its_events():
     assert far < near - 5
     expected = np.sqrt(2 * (far - reference.best[0]))
     assert pw.significance(workspace).observed_significance == pytest.approx(expected, abs=0.01)
+
+
+def test_a_function_of_an_envelope_fits_no_worse_than_one_that_it_contains():
+    """With no signal, the neighbour can take part of the peak. Every function must find that."""
+    workspace = pw.build_workspace(
+        pw.Moments(EDGES).fill(spectrum(bump(3000), bump(200, 150, 2.0), background=5000)),
+        gaussian(),
+        expected_yield=3000,
+        background={
+            "background": pw.Smooth("envelope"),
+            "neighbour": gaussian(150, 2.0, "mass", "width"),
+        },
+        window=WINDOW,
+        unblind=True,
+    )
+    likelihood = infer(spec_of(workspace)).likelihood
+    fits = likelihood.members.fits(likelihood.data, 0.0)
+    nll = {fitter.member.name: fit.nll[0] for fitter, fit in fits.items()}
+    assert nll["powerlaw of order 3"] < nll["powerlaw of order 2"] < nll["powerlaw of order 1"]
+
+
+def test_a_cls_whose_fits_all_fail_is_an_error():
+    def curves(mu):
+        return np.full((len(mu), 6), np.nan)
+
+    with pytest.raises(pw.FitError):
+        Limits(0.1, np.full(5, 0.1), "asymptotic", curves).cls_at_one()
 
 
 def test_with_few_events_a_limit_on_a_flat_background_hardly_depends_on_where_the_peak_is():

@@ -53,7 +53,8 @@ class MemberFitter:
     ) -> Minima:
         """The fit with mu held, or else free from `lowest` up. Many results share one such fit."""
         key, unbounded = (data, mu, lowest), self._done.get((data, mu, -np.inf))
-        if unbounded and unbounded.converged[0] and unbounded.pars[self.kernel.poi, 0] > lowest:
+        allowed = unbounded and unbounded.pars[self.kernel.poi, 0] > lowest
+        if unbounded and allowed and unbounded.converged[0] and start is None:
             return unbounded
         if key not in self._done or start is not None:
             poi = None if mu is None else np.array([mu])

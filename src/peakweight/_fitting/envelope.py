@@ -22,14 +22,24 @@ from .._model.members import (
     member_of,
     present_choice,
 )
+from .._model.roles import Role
 from .._model.spec import HistoSys, Spec
 from .choosing import Chooser
 from .datasets import Dataset, MemberFitter
 from .newton import NOT_CONVERGED, SAME_MINIMUM, Minima
+from .starts import floating_components
 
 _GRID, _MOST_WIDENINGS = 31, 8
 # In errors of mu: the starts from which several channels' best functions are looked for.
 _STARTS = np.array([0.0, -4.0, -2.0, 2.0, 4.0])
+
+
+def _but_for_the_functions(fitter: MemberFitter, pars: Array) -> dict[str, float]:
+    """The parameters by name, without those of the background functions."""
+    roles = (Role.BACKGROUND_NORM, Role.BACKGROUND_SHAPE)
+    of_functions = {m.name for m in fitter.member.spec.modifiers if m.role in roles}
+    pairs = zip(fitter.kernel.names, pars.tolist(), strict=True)
+    return {name: value for name, value in pairs if name not in of_functions}
 
 
 class Members:
@@ -85,7 +95,14 @@ class Members:
     ) -> dict[MemberFitter, Minima]:
         """Each candidate's fit with mu held, or else free from `lowest` up."""
         candidates = self.candidates(data, None if mu is None else np.array([mu]), lowest)
-        return {fitter: fitter.at(data, mu, lowest, start) for fitter, start in candidates.items()}
+        fits = {fitter: fitter.at(data, mu, lowest, start) for fitter, start in candidates.items()}
+        if len(fits) > 1 and floating_components(self.present.kernel):
+            # With one function a component may have found an excess that it missed with another.
+            best = min(fits, key=lambda fitter: np.nan_to_num(fits[fitter].nll[0], nan=np.inf))
+            misfitting = [f for f in fits if f is not best and not fits[f].nll[0] < len(data.y)]
+            values = _but_for_the_functions(best, fits[best].pars[:, 0])
+            fits |= {f: f.at(data, mu, lowest, f.start_at(values)) for f in misfitting}
+        return fits
 
     def along(
         self, data: Dataset, mu: Array, starts: Mapping[MemberFitter, Array]

@@ -81,7 +81,7 @@ def _reaching_for_the_excess(kernel: Kernel, y: Array, pars: Array) -> Array:
     start, regions = started_at_data(kernel, y[:, None])[:, 0], kernel.spec.in_order
     ends = np.cumsum([len(region.y) for region in regions])[:-1]
     left_over = np.split((y - kernel.moments(pars)[0]) / kernel.scale, ends)
-    for group, indices in _floating_components(kernel):
+    for group, indices in floating_components(kernel):
         excess = np.sum([left_over[r] for r in group.regions], axis=0)
         target, mass = group.edges[excess.argmax() :][:2].mean(), group.peak.mass
         if "mass" in group.floating:
@@ -94,7 +94,8 @@ def _reaching_for_the_excess(kernel: Kernel, y: Array, pars: Array) -> Array:
     return start
 
 
-def _floating_components(kernel: Kernel) -> list[tuple[PeakGroup, list[int]]]:
+def floating_components(kernel: Kernel) -> list[tuple[PeakGroup, list[int]]]:
+    """The peaks, other than the signal's, that have a floating parameter, with their indices."""
     return [
         (group, indices)
         for group, indices in kernel.peaks
@@ -198,7 +199,7 @@ class Fits:
         """
         in_excess = (minima.nll > len(self._y)) | (self._poi is not None and self._poi == 0)
         columns = np.flatnonzero(np.isfinite(minima.nll) & in_excess)
-        if not (columns.size and _floating_components(self._kernel)):
+        if not (columns.size and floating_components(self._kernel)):
             return minima
         starts = [
             _reaching_for_the_excess(self._kernel, self._y[:, t], minima.pars[:, t])
