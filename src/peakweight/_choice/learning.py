@@ -21,11 +21,11 @@ from .._inputs.loaded import Inputs
 from .._results.run import Candidate
 from .._spectra.lineshapes import Peak
 from .._spectra.peaks import peak_of_events
+from .._weights.decorrelation import fit_flattening
 from .._weights.flattening import Flattening
 from .._weights.product import CONSTANT
 from .._weights.ratio import Ratio, named_models, shortage
 from .._weights.transform import Transform, normalised
-from .._weights.trends import fit_flattening
 from .automatic import NO_WEIGHT, Choice, Samples, choose
 from .classes import split_by_resolution
 from .scorer import Scorer
@@ -119,6 +119,7 @@ def _decorrelation(task: Task) -> tuple[Flattening, Diagnostics]:
         at_most(task.background, _MOST_DECORRELATED, config.seed + 2),
         config.mass.range,
         peak_of_events(task.signal.mass, task.signal.g)[0],
+        task.gap,
         decorrelate=settings.flattens,
         labels=len(settings.inputs) - len(settings.shown),
         drop_copies=config.switches.input_removal,

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base import InputError
+from .._base import Array, InputError
 
 try:
     import onnx
 except ImportError:
     raise InputError("the onnx format needs the onnx extra: pip install onnx") from None
+
+
+_Numbers = Sequence[float] | Array
 
 
 class Graph:
@@ -48,7 +51,7 @@ class Graph:
     def clip(self, x: str, low: float, high: float) -> str:
         return self("Min", self("Max", x, float(low)), float(high))
 
-    def search(self, edges: Sequence[float], x: str) -> str:
+    def search(self, edges: _Numbers, x: str) -> str:
         """How many of the `edges` are at or below x, by bisection."""
         steps = len(edges).bit_length()
         table = self._value(np.r_[-np.inf, edges, np.full(2**steps - len(edges), np.nan)])
@@ -60,7 +63,7 @@ class Graph:
             )
         return index
 
-    def interpolate(self, x: str, knots: Sequence[float], values: Sequence[float]) -> str:
+    def interpolate(self, x: str, knots: _Numbers, values: _Numbers) -> str:
         """As numpy.interp."""
         x = self.clip(x, knots[0], knots[-1])
         index, steps = self.search(knots[1:], x), np.diff(knots)

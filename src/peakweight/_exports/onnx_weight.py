@@ -10,17 +10,22 @@ import numpy as np
 from .._base import InputError
 from .._weights.calibration import Calibration
 from .._weights.classifier import Classifier
-from .._weights.flattening import FARTHEST, Column, Flattening
+from .._weights.flattening import FARTHEST, SEED_PER_RANGE, SEED_PER_SCORE, Column, Flattening
 from .._weights.forest import Forest
 from .._weights.network import Network
 from .._weights.product import Product
 from .._weights.ratio import FoldModel, Given
+from .._weights.ties import NORMAL_SCORES, PROBABILITIES, Ties
 from .._weights.transform import Transform
 from .._weights.weight import Weight
 from .graph import Graph
 
 
-def _column(g: Graph, column: Column, x: str, v: str) -> str:
+def _equals(g: Graph, x: str, value: float) -> str:
+    return g("LessOrEqual", g("Abs", g("Sub", x, float(value))), 1e-6 * abs(value))
+
+
+def _normal_score(g: Graph, column: Column, x: str, v: str) -> str:
     u = g.interpolate(x, column.values, column.scores)
     if column.follows_mass:
         scale = g("Exp", g("Sub", float(column.log_width[0]), g.polynomial(v, column.log_width)))
@@ -31,10 +36,43 @@ def _column(g: Graph, column: Column, x: str, v: str) -> str:
         u = g(
             "Add", u, g.polynomial(v, [g.interpolate(u, step.knots, term) for term in step.terms])
         )
-    for atom in map(float, column.atoms):
-        there = g("LessOrEqual", g("Abs", g("Sub", x, atom)), 1e-6 * abs(atom))
-        u = g("Where", there, np.interp(atom, column.values, column.scores), u)
+    for atom in column.atoms:
+        u = g("Where", _equals(g, x, atom), np.interp(atom, column.values, column.scores), u)
     return g.clip(u, -FARTHEST, FARTHEST)
+
+
+def _probability(g: Graph, column: Column, x: str, v: str) -> str:
+    return g.interpolate(_normal_score(g, column, x, v), NORMAL_SCORES, PROBABILITIES)
+
+
+def _spread(g: Graph, column: Column, ties: Ties, x: str, v: str, seed: str) -> str:
+    """The probability of an event's own place in its interval."""
+    low = _probability(g, column, g("Sub", x, g.interpolate(x, ties.values, ties.below)), v)
+    high = _probability(g, column, g("Add", x, g.interpolate(x, ties.values, ties.above)), v)
+    if ties.lowest is not None:
+        low = g("Where", g("LessOrEqual", x, float(ties.lowest)), 0.0, low)
+    if ties.highest is not None:
+        high = g("Where", g("Less", x, float(ties.highest)), high, 1.0)
+    phase = g("Mul", seed, float(ties.frequency))
+    # Old runtimes have no Floor in double precision. A cast rounds toward zero.
+    fraction = g("Abs", g("Sub", phase, g.real(g.whole(phase))))
+    noise = g("Abs", g.polynomial(fraction, [-1.0, 2.0]))
+    probability = g("Add", low, g("Mul", noise, g("Sub", high, low)))
+    floor, ceiling = float(ties.floor), float(ties.ceiling)
+    probability = g("Where", g("Less", probability, floor), floor / 2, probability)
+    return g("Where", g("Greater", probability, ceiling), (1 + ceiling) / 2, probability)
+
+
+def _column(g: Graph, column: Column, x: str, v: str, seed: str) -> str:
+    ties, flags = column.ties, column.flags
+    if not (ties or flags):
+        return _normal_score(g, column, x, v)
+    probability = _spread(g, column, ties, x, v, seed) if ties else _probability(g, column, x, v)
+    if flags:
+        probability = g.polynomial(probability, [flags.low, flags.high - flags.low])
+        for value, its_probability in zip(flags.values, flags.probabilities, strict=True):
+            probability = g("Where", _equals(g, x, value), float(its_probability), probability)
+    return g.interpolate(probability, PROBABILITIES, NORMAL_SCORES)
 
 
 def _flattened(g: Graph, flattening: Flattening, x: Sequence[str], mass: str) -> list[str]:
@@ -43,7 +81,13 @@ def _flattened(g: Graph, flattening: Flattening, x: Sequence[str], mass: str) ->
     v = g("Div", g("Sub", mass, peak), high - low)
     if low > 0:
         v = g("Div", g("Log", g("Div", mass, peak)), np.log(high / low))
-    return [_column(g, column, own, v) for column, own in zip(flattening.columns, x, strict=True)]
+    pairs, seed = list(zip(flattening.columns, x, strict=True)), v
+    if any(column.ties for column in flattening.columns):
+        seed = g("Mul", v, SEED_PER_RANGE)
+        for column, values in pairs:
+            score = g.interpolate(values, column.values, column.scores)
+            seed = g("Add", seed, g("Mul", score, SEED_PER_SCORE))
+    return [_column(g, column, values, v, seed) for column, values in pairs]
 
 
 def _network(g: Graph, network: Network, x: Sequence[str]) -> str:

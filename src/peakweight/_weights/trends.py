@@ -1,4 +1,4 @@
-"""Fitting the flattening to the sidebands. A trend is taken out only if the events demand it."""
+"""Fitting how an input without ties follows the mass. A trend needs events that demand it."""
 
 from __future__ import annotations
 
@@ -9,15 +9,13 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from .._base import Array, InputError
-from .._events.table import Events
-from .flattening import Column, Flattening, Reshaping, equals
-from .product import MAX_REGIONS
+from .._base import Array
+from .flattening import Column, Reshaping
 
 _ROUNDS, _RESHAPINGS, _SLICES = 6, 3, 12
 # What a trend of each order must gain in chi-squared.
 _PRICE_OF_MEAN, _PRICE_OF_WIDTH = (0.0, 4.0, 14.0, 28.0), (0.0, 8.0, 20.0)
-# A value with this share of the events stays where it is: moved, it would spell out the mass.
+# A value with this share of the events gets knots of its own in T.
 _ATOM = 0.02
 # Where the mass explains this share of an input's variance, its trend in the window is a guess.
 _COPY_OF_MASS = 0.85
@@ -25,7 +23,7 @@ _FEWEST_TO_RESHAPE, _DISTRUST = 500, 3.0
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sample:
+class Sample:
     """One input's values, in the order of `v`, the mass on the trends' axis."""
 
     x: Array
@@ -61,7 +59,7 @@ class _Sample:
 
         It has no trends unless they are beyond doubt.
         """
-        u, g, events = column(self.x, self.v), self.g, self.events / _SLICES
+        u, g, events = column.normal_score(self.x, self.v), self.g, self.events / _SLICES
         reach, steps = min(-special.ndtri(min(8 / events, 0.1)), 3), np.clip(events**0.5 / 6, 2, 10)
         levels = special.ndtr(np.linspace(-reach, reach, 2 * int(steps) + 1))
         knots = np.unique(np.quantile(u, levels, weights=g, method="inverted_cdf"))
@@ -104,7 +102,7 @@ def _extended(values: Array, scores: Array, atoms: list[float]) -> Column:
     return Column(np.r_[first, values, last].tolist(), np.r_[low, scores, high].tolist(), atoms)
 
 
-def _normal_at_each_mass(sample: _Sample, values: Array, marginal: Array) -> Column:
+def _normal_at_each_mass(sample: Sample, values: Array, marginal: Array) -> Column:
     """The T under which the trends alone describe the input. Each is fitted given the other."""
     nodes, scores = sample.v[(np.arange(1, 100, 2) * len(sample.v)) // 100], marginal
     for _ in range(_ROUNDS):
@@ -117,13 +115,13 @@ def _normal_at_each_mass(sample: _Sample, values: Array, marginal: Array) -> Col
     return column
 
 
-def _by_formula(sample: _Sample, values: Array, t: Array) -> Column:
+def _by_formula(sample: Sample, values: Array, t: Array) -> Column:
     """T as tabulated in `t`, scaled so that the trends leave a spread of 1 about 0."""
     fitted, spread = sample.with_trends(Column(values.tolist(), t.tolist()))
     return sample.with_trends(Column(values.tolist(), ((t - fitted.mean[0]) / spread).tolist()))[0]
 
 
-def _flattest(sample: _Sample, values: Array, scores: Array) -> Column:
+def _flattest(sample: Sample, values: Array, scores: Array) -> Column:
     """T is ln x or x itself where that does about as well as a fitted one.
 
     A fitted T has the sidebands' gap in it. A sharp feature that moves with the mass, such as a
@@ -146,24 +144,24 @@ def _is_tame(values: Array, scores: Array) -> bool:
     return bool(values[-1] - values[0] < 12 * (high - low))
 
 
-def _fit_column(whole: _Sample, *, decorrelate: bool, drop_copies: bool) -> Column | None:
-    """None for a copy of the mass."""
-    values, scores, atoms = _knots(whole.x, whole.g)
-    if len(values) < 2:
-        return Column(values.tolist(), [0.0])
-    column, moves = _extended(values, scores, atoms), np.ones(len(whole.x), dtype=bool)
-    for atom in atoms:
-        moves &= ~equals(whole.x, atom)
-    if not decorrelate or moves.sum() < 20:
-        return column
-    sample = _Sample(whole.x[moves], whole.v[moves], whole.g[moves])
+def marginal(x: Array, g: Array) -> Column:
+    """The normal score among all events, whatever their mass."""
+    values, scores, atoms = _knots(x, g)
+    return _extended(values, scores, atoms) if len(values) > 1 else Column(values.tolist(), [0.0])
+
+
+def fit_trends(sample: Sample, *, drop_copies: bool, normal: bool = False) -> Column | None:
+    """None for a copy of the mass. With `normal`, even a small sample's score is made normal."""
+    values, scores, _ = _knots(sample.x, sample.g)
+    column = _extended(values, scores, [])
     total = np.interp(sample.x, column.values, column.scores).var()
     column, spread = sample.with_trends(column)
     if drop_copies and len(column.mean) > 1 and spread**2 < (1 - _COPY_OF_MASS) * total:
         return None
-    if atoms or sample.events < _FEWEST_TO_RESHAPE:
-        return column
-    if column.follows_mass:
+    if sample.events < _FEWEST_TO_RESHAPE:
+        if not (normal and column.follows_mass):
+            return column
+    elif column.follows_mass:
         column = _flattest(sample, values, scores)
     for turn in range(_RESHAPINGS):
         reshaping = sample.reshaping(column)[0]
@@ -171,34 +169,3 @@ def _fit_column(whole: _Sample, *, decorrelate: bool, drop_copies: bool) -> Colu
             break
         column = dataclasses.replace(column, reshapings=[*column.reshapings, reshaping])
     return column
-
-
-def fit_flattening(
-    background: Events,
-    span: tuple[float, float],
-    peak: float,
-    *,
-    decorrelate: bool,
-    labels: int,
-    drop_copies: bool,
-) -> tuple[Flattening, list[int]]:
-    """The flattening, and with `drop_copies` the inputs that it leaves out as copies of the mass.
-
-    Without `decorrelate` it takes the normal scores alone. The last inputs may be `labels`, each of
-    whose values is a region, and must stay apart from the others.
-    """
-    frame, kept = Flattening(span, float(np.clip(peak, *span)), []), background[background.g > 0]
-    kept = kept[np.argsort(kept.mass, kind="stable")]
-    v, g, numbers = frame.axis(kept.mass), np.array(kept.g), len(kept.x) - labels
-    columns = [
-        _fit_column(_Sample(x, v, g), decorrelate=decorrelate, drop_copies=drop_copies)
-        for x in kept.x[:numbers]
-    ]
-    for values in map(np.unique, kept.x[numbers:]):
-        if len(values) > MAX_REGIONS:
-            raise InputError(
-                f"weight.regions: takes {len(values)} values; the limit is {MAX_REGIONS}"
-            )
-        columns.append(Column(values.tolist(), np.linspace(-1.5, 1.5, len(values)).tolist()))
-    copies = [k for k, column in enumerate(columns) if column is None]
-    return dataclasses.replace(frame, columns=[c or Column([0.0], [0.0]) for c in columns]), copies

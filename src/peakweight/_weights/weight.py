@@ -20,7 +20,7 @@ from .network import Network
 from .ratio import Classes, Ratio, model_from
 from .transform import Transform
 
-_VERSION = 2
+_VERSION = 3
 
 
 def _ratio_from(stored: Json) -> Ratio:
@@ -99,16 +99,19 @@ class Weight:
         ratio, transform = self._ratio, dataclasses.asdict(self._transform)
         newer: Json = {}
         if ratio.flattening:
-            newer = {"flattening": dataclasses.asdict(ratio.flattening), "flat": ratio.flat}
+            newer = {"flattening": ratio.flattening.to_dict(), "flat": ratio.flat}
         if self._fold:
             newer["fold"] = self._fold
         if ratio.classes:
             folds = [model.to_dict() for model in ratio.classes.models]
             newer["classes"] = {"boundaries": ratio.classes.boundaries, "folds": folds}
+        # The oldest version that can hold it, so that more readers can.
+        version = 2 if newer or self._transform.top else 1
+        if ratio.flattening and any(c.ties or c.flags for c in ratio.flattening.columns):
+            version = 3
         return {
             "format": "peakweight-weight",
-            # The oldest version that can hold it, so that more readers can.
-            "version": _VERSION if newer or self._transform.top else 1,
+            "version": version,
             "inputs": self._inputs,
             "mass": self._mass,
             "event_id": self._event_id,
