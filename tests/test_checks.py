@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import EDGES, cli, config, events, frozen, on_disk, run, samples
+from support import WINDOW, cli, config, events, frozen, on_disk, run, samples
 
 import peakweight as pw
-from peakweight._jobs.run.validation import sculpting_checks
+from peakweight._analysis.validation import Validator
 
 GIVEN = samples(1, 60_000, 300)
 SIGNAL = {"expected_yield": 300}
@@ -23,7 +23,7 @@ def checks(tables=GIVEN, **changes):
 
 def test_a_sound_analysis_passes_them_all():
     found = checks({**GIVEN, "control": events(np.random.default_rng(5), 100_000)})
-    assert len(found) == 11
+    assert len(found) == 12
     assert [name for name, check in found.items() if not check["passed"]] == []
 
 
@@ -53,8 +53,7 @@ def test_smooth_slopes_are_flagged_at_about_the_nominal_rate():
     for seed in range(60):
         weight = expression("r**0.5 * exp((m - 90) / 60)")
         fixed = frozen(config(weight=weight), **samples(seed, 10_000, 0, 1000))
-        signal = fixed.main.moments(EDGES, fixed.signal.nominal)
-        p.append(sculpting_checks(fixed, signal)["sculpting"].value)
+        p.append(Validator(fixed, "continuous").sculpting_in_sidebands(WINDOW).value)
     assert np.mean(np.array(p) < 0.1) < 0.2
     assert 0.4 < np.mean(p) < 0.62
 

@@ -170,7 +170,7 @@ def test_a_control_sample_can_be_the_reference():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda stored: stored.update(version=3), "upgrade peakweight"),
+        (lambda stored: stored.update(version=4), "upgrade peakweight"),
         (lambda stored: stored.pop("transform"), "'transform' is missing"),
         (lambda stored: stored.update(folds=[]), "no folds"),
         (lambda stored: stored.update(inputs=["__import__('os')"] * 3), "unknown function"),

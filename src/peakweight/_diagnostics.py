@@ -27,6 +27,7 @@ class Switches:
     weight_removal: bool = True
     input_removal: bool = True
     constraint_release: bool = True
+    weight_simplification: bool = True
 
     @classmethod
     def of(cls, given: Mapping[str, bool] | None) -> Switches:

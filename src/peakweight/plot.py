@@ -8,7 +8,8 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from ._api.results import BiasResult, RunResult, SearchResult, ToyResult
-from ._report import background_figures, figures, scan_figures, spectra, toy_figures
+from ._report import background_figures, figures, scan_figures, scan_spectra, toy_figures
+from ._report import spectra as spectrum_figures
 from ._report.spectra import data_mc
 
 __all__ = [
@@ -27,7 +28,9 @@ __all__ = [
     "paired",
     "pulls",
     "ranking",
+    "scan_spectrum",
     "significances",
+    "spectra",
     "spectrum",
     "variables",
     "weight",
@@ -35,12 +38,17 @@ __all__ = [
 
 
 def spectrum(result: RunResult, method: str = "continuous", channel: str | None = None) -> Figure:
-    """A method's spectrum with its fit, above the background-subtracted data.
+    """A method's spectrum with its fit, above the background-subtracted data and the pulls.
 
     `channel` picks a category or a channel. The default is the most signal-like category, or all
     of a weight's resolution classes together.
     """
-    return spectra.spectrum(result._outcome, method, channel)
+    return spectrum_figures.spectrum(result._outcome, method, channel)
+
+
+def spectra(result: RunResult, method: str | None = None) -> Figure:
+    """Each category or class of a method, with its pulls. The default is the recommended method."""
+    return spectrum_figures.regions(result._outcome, method)
 
 
 def comparison(result: RunResult) -> Figure:
@@ -96,6 +104,11 @@ def envelope(result: RunResult) -> Figure:
 def bias(result: BiasResult) -> Figure:
     """The mean pull of each fit, on the toys of each family."""
     return background_figures.bias(result._outcome)
+
+
+def scan_spectrum(result: SearchResult, channel: str | None = None) -> Figure:
+    """A channel's unweighted spectrum, with the fit of each peak or of the largest excess."""
+    return scan_spectra.spectrum(result._outcome, channel)
 
 
 def p0(result: SearchResult) -> Figure:

@@ -11,11 +11,11 @@ import numpy as np
 from .._anchoring.anchor import anchored
 from .._base import Array, InputError, naming, warn
 from .._channel.background import BackgroundModel, function_of
-from .._channel.method import UNWEIGHTED, Method, main_of
+from .._channel.method import CONTINUOUS, UNWEIGHTED, Method, main_of
 from .._channel.modeller import Modeller
 from .._channel.scored import Scored
 from .._channel.signal import Signal
-from .._channel.spurious import spurious
+from .._channel.spurious import sideband_fit, spurious
 from .._choice.learning import Learned, Task, learn, modeller_in
 from .._choice.merit import DISCOVERY, figure_of, goal_for
 from .._choice.optimised import optimised
@@ -35,7 +35,10 @@ from .._spectra.mixture import is_seen
 from .._spectra.moments import Spectrum
 from .._spectra.peaks import peak_of
 from .._weights.transform import Transform
-from .._weights.weight import Weight
+from .._weights.weight import Training, Weight
+
+# A window that expects more events than this is empty by chance once in a billion times.
+_NEVER_EMPTY = 21.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,14 +76,20 @@ class Channel:
         goal = goal_for(config.weight.goal, figure_of(unweighted, DISCOVERY))
         methods = [UNWEIGHTED]
         if inputs.weighted:
+            weighted = Method(CONTINUOUS, transform=learned.transform, classes=ratio.class_count)
+            if not inputs.frozen:
+                weighted = continuous_method(
+                    modeller, signal, reference, learned.transform, ratio.class_count
+                )
+            modeller = dataclasses.replace(
+                modeller, background=modeller.background.also_for(weighted)
+            )
             if cut:
-                methods.append(best_cut(modeller, signal))
+                methods.append(best_cut(modeller, signal, goal))
             borrow, merge = config.weight.method == "auto", config.switches.category_merging
             methods += categories(reference, signal.nominal, counts, borrow=borrow, merge=merge)
             methods += optimised(modeller, reference, signal, config.compare.optimised, goal)
-            methods.append(
-                continuous_method(modeller, signal, reference, learned.transform, ratio.class_count)
-            )
+            methods.append(weighted)
         control = None if inputs.control is None else Scored.of(inputs.control, ratio)
         data = None
         if inputs.data is not None:
@@ -114,6 +123,8 @@ class Channel:
     def weight(self) -> Weight:
         """The frozen weight, with the definitions that its inputs need."""
         config = self.config
+        if self.inputs.frozen:
+            return self.inputs.frozen
         mass, inputs = config.data.mass or config.mass.expression, config.weight.inputs
         used = Scope(config.define).reach(
             [mass, *inputs, *filter(None, [config.event_id, config.weight.fold])]
@@ -128,6 +139,7 @@ class Channel:
             define,
             config.weight.fold,
             config.synthetic,
+            Training(config.mass.window, self.learned.learner, config.weight.goal),
         )
 
     def weights(self, sample: Scored) -> Array:
@@ -151,8 +163,8 @@ class Channel:
         method, width = self.methods[name], 0.0
         with naming(self.name):
             if self.config.background.spurious_nuisance:
-                signals = spurious(self.modeller, method, self.signal, self.control).values()
-                width = max((signal.beyond_noise for signal in signals), default=0.0)
+                fit = sideband_fit(self.modeller, method, self.signal)
+                width = spurious(self.modeller, method, self.signal, self.control, fit).width
             regions = self.modeller.regions(
                 method, self.signal, backgrounds=backgrounds, spurious=width
             )
@@ -215,6 +227,17 @@ def _warn_of_guesses(inputs: Inputs) -> None:
             )
 
 
+def _require_events_in_window(inputs: Inputs, modeller: Modeller) -> None:
+    """A file from which the window was cut out cannot be unblinded."""
+    if inputs.data is None or len(inputs.data) > len(inputs.sidebands):
+        return
+    if (expected := modeller.background.plain.mean[~inputs.use].sum()) > _NEVER_EMPTY:
+        raise InputError(
+            f"data: mass.window holds no event, where the sidebands expect {expected:.0f}. If it "
+            "was cut out of these files or by the selection, unblind the whole data"
+        )
+
+
 def _beats_no_weight(modeller: Modeller, learned: Learned, signal: Signal) -> bool:
     """Whether the weight still wins with its own background fit and every systematic."""
     sidebands, classes = modeller.background.reference, learned.ratio.class_count
@@ -254,6 +277,7 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
             raise InputError("weight: its sum over the signal sample must be above zero")
         if estimator is not None:
             warn("weight.json cannot hold a custom estimator; keep the result's `weight` object")
+        _require_events_in_window(inputs, modeller)
         sidebands, compare = modeller.background.reference, config.compare
         return Channel.of(
             inputs, learned, modeller, signal, sidebands, cut=compare.cut, counts=compare.categories

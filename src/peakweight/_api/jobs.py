@@ -14,7 +14,7 @@ from .._jobs.run.job import analyse
 from .._jobs.search.job import scan
 from .._jobs.toys import job as ensembles
 from .._parallel import Pool, on_one_thread
-from .._report import outputs
+from .._report import outputs, text
 from .._report.saving import renderer
 from .results import BiasResult, RunResult, SearchResult, ToyResult
 
@@ -68,10 +68,7 @@ def run(
         outcome = analyse(setup, given, unblind=unblind)
         if out is not None:
             outputs.save_run(outcome, out, drawing)
-    failed = outcome.results.findings.failed_checks.items()
-    _warn_again(
-        [*outcome.results.warnings, *(f"the {n} check FAILED. {c.summary}" for n, c in failed)]
-    )
+    _warn_again([*outcome.results.warnings, *text.failures(outcome.results.findings)])
     return RunResult(outcome)
 
 

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from .._base import Array, FitError, InputError
 from .._builder.inputs import ComponentInput
@@ -15,7 +16,7 @@ from .._builder.sidebands import Sidebands, first_guess
 from .._config import schema
 from .._diagnostics import ALL_ON, Switches, adjusted
 from .._spectra.background import Background, borrowing
-from .._spectra.families import NONE, Smooth, unsuited
+from .._spectra.families import ENVELOPE, NONE, Smooth, unsuited
 from .._spectra.mixture import FITS, Bins
 from .._spectra.moments import Spectrum
 from .components import Component
@@ -32,8 +33,10 @@ def function_of(settings: schema.Background) -> Smooth:
 
 
 def sideband_p_value(backgrounds: Sequence[Background]) -> float:
-    """The goodness of fit of the worst region, times the number of regions (Bonferroni)."""
-    return min(min(b.curve.p_value for b in backgrounds) * len(backgrounds), 1.0)
+    """The goodness of fit of all regions together, from the sum of their deviances."""
+    curves = [b.curve for b in backgrounds if b.curve.dof > 0]
+    deviance, dof = sum(c.deviance for c in curves), sum(c.dof for c in curves)
+    return float(special.chdtrc(dof, deviance)) if curves else 1.0
 
 
 def describes_sidebands(backgrounds: Sequence[Background]) -> bool:
@@ -44,6 +47,8 @@ class BackgroundModel:
     """Fits the sidebands for any method. Lists have an entry for each region of the method.
 
     `use` marks the sidebands' bins, and `clean` those of them that hold no component's peak.
+    `order: auto` gives all methods one order: the higher of those that the unweighted sidebands and
+    the `weighted` ones need. So none gains from a stiffer function that its fewer events allow.
     """
 
     def __init__(
@@ -54,15 +59,23 @@ class BackgroundModel:
         sidebands: Scored,
         components: Sequence[Component] = (),
         switches: Switches = ALL_ON,
+        weighted: Method | None = None,
     ) -> None:
         self.settings, self.edges, self.use, self.sidebands = settings, edges, use, sidebands
-        self.components, self.switches = components, switches
+        self.components, self.switches, self.weighted = components, switches, weighted
         self.clean = use & ~np.any([c.part.stands_in(edges) for c in components], axis=0)
         self.stated = function_of(settings)
         if reason := unsuited(self.stated, edges):
             raise InputError(f"background: {reason}")
         self._spectra: dict[Method, list[Spectrum]] = {}
         self._fitted: dict[Method, list[Background]] = {}
+
+    def also_for(self, weighted: Method) -> BackgroundModel:
+        """The same model, with an automatic order that suits this weight too."""
+        if self.settings.order != "auto":
+            return self
+        parts = self.edges, self.use, self.sidebands, self.components, self.switches
+        return BackgroundModel(self.settings, *parts, dataclasses.replace(weighted, classes=1))
 
     @functools.cached_property
     def reference(self) -> Scored:
@@ -103,7 +116,11 @@ class BackgroundModel:
         ]
 
     def functions_of(self, model: Smooth) -> list[Smooth]:
-        """The model itself, or its envelope's functions. All methods take the unweighted choice."""
+        """The model with its order settled, or its envelope's functions, for all methods alike."""
+        if model.order == "auto" and model.family not in (ENVELOPE, NONE):
+            methods = filter(None, [UNWEIGHTED, self.weighted])
+            order = max(self.fit(m, self.spectra(m), [model])[0].curve.order for m in methods)
+            return [dataclasses.replace(model, order=order)]
         spectra, components = self.spectra(UNWEIGHTED), self.components_under(UNWEIGHTED)
         return self._to_fit(UNWEIGHTED, spectra, components).functions_of(model)
 
@@ -180,6 +197,10 @@ class BackgroundModel:
                 ]
             self._fitted[method] = fits
         return self._fitted[method]
+
+    def shape_parameters(self, method: Method) -> int:
+        """The most that any region's function has."""
+        return max(len(background.curve.tangent) for background in self.fitted(method))
 
     @property
     def plain(self) -> Background:

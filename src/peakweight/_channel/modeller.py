@@ -77,7 +77,7 @@ class Modeller:
             size = entry.size or 0.0
             if entry.type == "kappa":
                 # Without a weight or a partition there is no kappa_S to be unsure of.
-                if not self.has_score or method is UNWEIGHTED:
+                if not (self.has_score and (method.transform or method.thresholds.size)):
                     continue
                 if self.name:  # channels share it, so it cannot join their own kappa_S
                     systematics.append(Uncertainty(entry.name, size, Role.MEAN_WEIGHT))

@@ -8,10 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import stats
 
-from .._fitting.starts import fit_one
+from .._base import FitError
+from .._fitting.newton import NOT_CONVERGED
+from .._fitting.starts import Fits, fit_one
+from .._model.floating import fixed_at, floating_in_signal, parameters_of
 from .._model.kernel import Kernel
-from .._model.spec import NormFactor, Region, Setting, Spec
-from .verdict import Check, verdict
+from .._model.spec import PeakParameter, Region, Setting, Spec
+from .verdict import Check, chi_squared, untested, verdict
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,53 +26,117 @@ class Compatibility:
     degrees_of_freedom: int
 
 
-def channel_compatibility(spec: Spec, channel_of: Mapping[str, str], threshold: float) -> Check:
-    """One mu against one for each channel, with every other parameter shared as it is.
+@dataclasses.dataclass(frozen=True)
+class MassCompatibility:
+    """Each channel's own mass, and -2 ln of the likelihood ratio to one shared mass."""
 
-    `channel_of` maps each region's name to its channel.
+    mass: dict[str, float]
+    chi_squared: float
+    degrees_of_freedom: int
+
+
+def _fitted_apart(
+    spec: Spec, name: str, owner: Mapping[str, str], alone: Mapping[str, Spec]
+) -> tuple[dict[str, float], float]:
+    """Each channel's own value of a parameter, and what -2 ln L gains by that.
+
+    `owner` maps regions' names to channels. In any other region the parameter stays at the shared
+    fit. Each channel's workspace `alone`, if given, is a second start.
     """
-    poi = NormFactor(spec.measurement.poi)
-    strengths = {channel: NormFactor(f"{poi.name} of {channel}") for channel in channel_of.values()}
+    names = {channel: f"{name} of {channel}" for channel in owner.values()}
 
     def freed(region: Region) -> Region:
-        mu = strengths[channel_of[region.name]]
-        samples = (
+        new = names.get(owner.get(region.name, ""), name)
+        return region.with_samples(
             dataclasses.replace(
-                s, modifiers=tuple(mu if m.name == poi.name else m for m in s.modifiers)
+                sample,
+                modifiers=tuple(
+                    dataclasses.replace(m, name=new) if m.name == name else m
+                    for m in sample.modifiers
+                ),
             )
-            for s in region.samples
+            for sample in region.samples
         )
-        return dataclasses.replace(region, samples=tuple(samples))
 
     together = Kernel(spec)
     shared = fit_one(together, spec.observed)
     fitted = dict(zip(together.names, shared.pars[:, 0].tolist(), strict=True))
-    fitted |= {mu.name: fitted[poi.name] for mu in strengths.values()}
-    unbounded = (Setting(mu.name, bounds=[[-1e300, 1e300]]) for mu in strengths.values())
-    settings = (*spec.measurement.settings, *unbounded)
-    measurement = dataclasses.replace(spec.measurement, poi=settings[-1].name, settings=settings)
-    kernel = Kernel(Spec(tuple(map(freed, spec.regions)), (measurement,)))
-    # Started at the shared fit, so that the freer one cannot end above it.
-    apart = fit_one(kernel, spec.observed, start=np.array([[fitted[n]] for n in kernel.names]))
-    mus = {
-        name: float(apart.pars[kernel.names.index(mu.name), 0]) for name, mu in strengths.items()
-    }
-    details = Compatibility(
-        mus, max(2 * float(shared.nll[0] - apart.nll[0]), 0.0), len(strengths) - 1
-    )
-    p = float(stats.chi2.sf(details.chi_squared, details.degrees_of_freedom))
+    is_poi = name == spec.measurement.poi
+    bounds = [[-1e300, 1e300]] if is_poi else spec.measurement.setting(name).bounds
+    apart = fixed_at(spec.with_regions(map(freed, spec.regions)), {name: fitted[name]})
+    for new in names.values():
+        apart = apart.with_setting(Setting(new, [fitted[name]], bounds))
+    if is_poi:
+        measurement = dataclasses.replace(apart.measurement, poi=min(names.values()))
+        apart = Spec(apart.regions, (measurement,))
+    kernel = Kernel(apart)
+    # One start is the shared fit, so that the freer one cannot end above it.
+    starts = [fitted | dict.fromkeys(names.values(), fitted[name])]
+    if alone:
+        starts.append(dict(starts[0]))
+        for channel, its_spec in alone.items():
+            inits = {s.name: s.inits[0] for s in its_spec.measurement.settings if s.inits}
+            starts[1] |= inits | {name: fitted[name], names[channel]: inits[name]}
+    columns = np.array([[start[n] for start in starts] for n in kernel.names])
+    y = np.repeat(spec.observed[:, None], len(starts), axis=1)
+    fits = Fits(kernel, y).lowest(columns)
+    if not fits.converged.any():
+        raise FitError(NOT_CONVERGED)
+    best = np.argmin(np.where(fits.converged, fits.nll, np.inf))
+    values = {c: float(fits.pars[kernel.names.index(new), best]) for c, new in names.items()}
+    return values, max(2 * float(shared.nll[0] - fits.nll[best]), 0.0)
+
+
+def channel_compatibility(spec: Spec, owner: Mapping[str, str], threshold: float) -> Check:
+    """One mu against one for each channel, with every other parameter shared as it is.
+
+    `owner` maps each region's name to its channel.
+    """
+    mus, gain = _fitted_apart(spec, spec.measurement.poi, owner, {})
+    details = Compatibility(mus, gain, len(mus) - 1)
+    p, raw = float(stats.chi2.sf(gain, len(mus) - 1)), chi_squared(gain, len(mus) - 1)
     listing = ", ".join(f"{mu:.2f} in {name}" for name, mu in mus.items())
     finding = f"Fitted apart, mu is {listing}. One shared mu has p = {p:.2g}."
     remedy = "Check each channel's expected_yield, and the background of the one that stands out."
-    return verdict(p >= threshold, p, threshold, finding, remedy, details)
+    return verdict(p >= threshold, raw, p, threshold, finding, remedy, details)
 
 
-def severity(check: Check) -> tuple[bool, bool, float]:
+def _floating_mass(spec: Spec) -> PeakParameter | None:
+    masses = (parameters_of(sample).get("mass") for sample in spec.signals)
+    return next((m for m in masses if m and m.name in floating_in_signal(spec)), None)
+
+
+def mass_compatibility(
+    spec: Spec, owner: Mapping[str, str], alone: Mapping[str, Spec], threshold: float
+) -> Check:
+    """One mass against one for each channel whose own data can place its peak.
+
+    `alone` has each channel's own workspace, and `owner` maps each region's name to its channel.
+    """
+    placed = {channel: mass for channel in alone if (mass := _floating_mass(alone[channel]))}
+    if len(placed) < 2 or (shared := _floating_mass(spec)) is None:
+        return untested(threshold, "fewer than two channels can place the peak.")
+    owner = {region: channel for region, channel in owner.items() if channel in placed}
+    values, gain = _fitted_apart(spec, shared.name, owner, {c: alone[c] for c in placed})
+    masses = {channel: value + placed[channel].offset for channel, value in values.items()}
+    details = MassCompatibility(masses, gain, len(masses) - 1)
+    p, raw = float(stats.chi2.sf(gain, len(masses) - 1)), chi_squared(gain, len(masses) - 1)
+    listing = ", ".join(f"{mass:.6g} in {name}" for name, mass in masses.items())
+    finding = f"Fitted apart, the mass is {listing}. One shared mass has p = {p:.2g}."
+    remedy = (
+        "The combined mass and its error do not hold. Check each channel's calibration, or give "
+        "each a mass_scale systematic of its own."
+    )
+    return verdict(p >= threshold, raw, p, threshold, finding, remedy, details)
+
+
+def severity(check: Check) -> tuple[bool, bool, float, float]:
     """Least for a check that fails by most, and greatest for one that was not made."""
     if check.passed is None:
-        return True, True, 0.0
+        return True, True, 0.0, 0.0
     low, high = sorted((check.value, check.threshold))
-    return check.passed, False, (high - low) / high * (1 if check.passed else -1)
+    margin = (high - low) / high * (1 if check.passed else -1)
+    return check.passed, False, margin, -abs(check.raw)
 
 
 def worst_of(checks: Mapping[str, Check]) -> Check:

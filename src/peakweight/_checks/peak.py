@@ -9,21 +9,23 @@ from .._base import Array
 from .._fitting.starts import fit_one
 from .._model.kernel import Kernel
 from .._spectra.grouping import groups_of
-from .verdict import Check, untested, verdict
+from .verdict import Check, chi_squared, over_the_scan, untested, verdict
 
 _FEWEST_EVENTS, _FEWEST_GROUPS = 15.0, 3
 
 
-def _score_test(probes: Array, fitted: Array, residuals: Array) -> float:
-    """The p-value of the residuals along the columns of `probes`, beyond those of `fitted`."""
+def _score_test(probes: Array, fitted: Array, residuals: Array) -> tuple[float, int]:
+    """The chi-squared of the residuals along `probes` beyond `fitted`, and its dimension."""
     probes = probes / np.linalg.norm(probes, axis=0).clip(1e-300)
     probes = probes - fitted @ np.linalg.lstsq(fitted, probes, rcond=None)[0]
     directions, sizes, _ = np.linalg.svd(probes, full_matrices=False)
     pulls = residuals @ directions[:, sizes > 1e-3]
-    return float(special.chdtrc(len(pulls), pulls @ pulls)) if len(pulls) else 1.0
+    return float(pulls @ pulls), len(pulls)
 
 
-def peak_fit(kernel: Kernel, y: Array, noise: Array, window: Array, threshold: float) -> Check:
+def peak_fit(
+    kernel: Kernel, y: Array, noise: Array, window: Array, threshold: float, remedy: str
+) -> Check:
     """Two score tests: for a shift or a change of width, and for any misfit in the `window`'s bins.
 
     `noise` is the simulation's variance of the signal at mu = 1, as (region, bin).
@@ -53,17 +55,14 @@ def peak_fit(kernel: Kernel, y: Array, noise: Array, window: Array, threshold: f
     fitted = fitted / np.linalg.norm(fitted, axis=0).clip(1e-300)
     slope = np.gradient(signal.reshape(noise.shape), axis=1)
     shapes = merge @ np.c_[slope.ravel(), np.gradient(slope, axis=1).ravel()] / spread[:, None]
-    p_shape, p_any = (
+    tests = [
         _score_test(np.pad(probes, [(0, len(held)), (0, 0)]), fitted, residuals)
         for probes in (shapes, np.eye(len(y))[:, inside])
-    )
-    p = min(2 * min(p_shape, p_any), 1.0)
+    ]
+    p_shape, p_any = (special.chdtrc(dof, chi2) if dof else 1.0 for chi2, dof in tests)
+    p, raw = over_the_scan(min(p_shape, p_any), 2), chi_squared(*tests[int(p_any < p_shape)])
     finding = (
         f"Under the peak, the fit has p = {p_shape:.2g} against a shift or another width, and "
         f"p = {p_any:.2g} against any other shape."
     )
-    remedy = (
-        "The yield is biased if the simulated peak is off: correct it, or add mass_scale and "
-        "mass_resolution systematics."
-    )
-    return verdict(p >= threshold, p, threshold, finding, remedy)
+    return verdict(p >= threshold, raw, p, threshold, finding, remedy)

@@ -8,12 +8,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from .._base import Array
 from .._spectra.lineshapes import extent
 from .._spectra.sweights import SPlot
-from .verdict import Check, verdict
+from .verdict import Check, Raw, verdict
 
 
 def independence(inputs: Mapping[str, Array], mass: Array, splot: SPlot, threshold: float) -> Check:
@@ -26,9 +26,12 @@ def independence(inputs: Mapping[str, Array], mass: Array, splot: SPlot, thresho
     ranks = {name: stats.rankdata(values) - (len(mass) + 1) / 2 for name, values in inputs.items()}
     sizes = {n: np.linalg.norm(r @ beyond) / (np.linalg.norm(r) + 1e-300) for n, r in ranks.items()}
     name, size = max(sizes.items(), key=lambda item: item[1])
-    chance = np.sqrt(special.chdtri(4, 0.005 / len(sizes)) / len(mass))
+    # Noise alone gives each of the four probes a correlation of 1 / sqrt(N).
+    raw = Raw(float(size), 2 / np.sqrt(len(mass)))
     finding = (
-        f"Within the resonance or its background, {name} follows the mass most: by {size:.3f}."
+        f"Within the resonance or its background, {name} follows the mass most: "
+        f"by {size:.3f} ± {raw.error:.3f}."
     )
     remedy = "That biases kappa_S. Leave it out, narrow from_peak.range, or add a kappa systematic."
-    return verdict(size <= max(threshold, chance), size, threshold, finding, remedy)
+    value = raw.beyond_noise(len(sizes))
+    return verdict(value <= threshold, raw, value, threshold, finding, remedy)

@@ -11,12 +11,11 @@ from scipy import stats
 from .._base import Array
 from .._inference.figures import Calibrated
 from .._spectra.background import Background
-from .verdict import Check, untested, verdict
+from .verdict import Check, Raw, untested, verdict
 
-_TEMPER = "Use wider bins, a smaller alpha or the log transform."
 ROWS_FOR_CORRELATIONS = 200_000
 # With fewer events than these, an ordinary weight would fail for want of events alone.
-_FOR_CORRELATIONS, _FOR_LARGEST_EVENT, _TIMES_THE_THRESHOLD = 100, 3000, 8
+_FOR_CORRELATIONS, _TIMES_THE_THRESHOLD = 20, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,25 +25,44 @@ class Correlations:
 
 
 def weight_tail(
-    weighted: Sequence[Background], plain: Background, window: Array, threshold: float
+    weighted: Sequence[Background],
+    plain: Background,
+    window: Array,
+    w: Array,
+    threshold: float,
+    remedy: str,
 ) -> Check:
-    """N_eff (Eq. 23) of the background in each bin of the `window`, in each weighted spectrum."""
+    """N_eff (Eq. 23) of the background in each bin of the `window`, in each weighted spectrum.
+
+    Its error is that of the sums of the sidebands' weights `w` and of their squares. It is not
+    forgiven, since sidebands that lack the rarest heavy events overstate N_eff.
+    """
     fewest = min(float(np.min((b.mean**2 / b.variance)[window])) for b in weighted)
-    finding = f"The emptiest bin of the window expects {fewest:.4g} effective background events."
+    raw = Raw(fewest, fewest * float(np.linalg.norm(2 * w / w.sum() - w**2 / (w @ w))))
+    finding = (
+        f"The emptiest bin of the window expects {fewest:.4g} ± {raw.error:.2g} effective "
+        "background events."
+    )
     if fewest < threshold and plain.mean[window].min() < _TIMES_THE_THRESHOLD * threshold:
-        return untested(
-            threshold, f"the events are few even without a weight. {finding}", value=fewest
-        )
-    return verdict(fewest >= threshold, fewest, threshold, finding, _TEMPER)
+        return untested(threshold, f"the events are few even without a weight. {finding}", raw=raw)
+    return verdict(fewest >= threshold, raw, fewest, threshold, finding, remedy)
 
 
-def largest_event(w: Array, threshold: float) -> Check:
-    share = float(w.max() ** 2 / (w @ w))
-    finding = f"The heaviest sideband event, w = {w.max():.3g}, holds {share:.2%} of sum(w^2)."
-    remedy = "Use a smaller alpha or the log transform."
-    if share > threshold and len(w) < _FOR_LARGEST_EVENT:
-        return untested(threshold, f"the sidebands hold too few events. {finding}", value=share)
-    return verdict(share <= threshold, share, threshold, finding, remedy)
+def largest_event(w: Array, threshold: float, remedy: str) -> Check:
+    """The heaviest event's share of sum(w^2).
+
+    Its error is the share that the heaviest of as many exponential weights has,
+    (1 + ln N)^2 / 2N.
+    """
+    raw = Raw(float(w.max() ** 2 / (w @ w)), float((np.log(len(w)) + 1) ** 2 / (2 * len(w))))
+    finding = (
+        f"The heaviest sideband event, w = {w.max():.3g}, holds {raw.figure:.2%} of sum(w^2). "
+        f"Among so many events, {raw.error:.2%} is ordinary."
+    )
+    if 2 * raw.error >= 1 - threshold:
+        return untested(threshold, f"the sidebands hold too few events. {finding}", raw=raw)
+    value = raw.beyond_noise()
+    return verdict(value <= threshold, raw, value, threshold, finding, remedy)
 
 
 def rank_correlations(columns: list[Array]) -> Array:
@@ -56,7 +74,7 @@ def rank_correlations(columns: list[Array]) -> Array:
 
 
 def correlations(
-    names: list[str], matrix: Array, events: int, factorised: bool, threshold: float
+    names: list[str], matrix: Array, events: int, factorised: bool, threshold: float, remedy: str
 ) -> Check:
     """The last name is the mass. Correlations among the rest cost sensitivity, not validity."""
     details = Correlations(names, matrix)
@@ -64,21 +82,21 @@ def correlations(
         return untested(threshold, "the sidebands hold too few events.", details)
     with_mass = np.abs(matrix[-1, :-1])
     finding = (
-        f"The largest rank correlation with the mass is {with_mass.max():.2f}, "
-        f"for {names[int(with_mass.argmax())]}."
+        f"The largest rank correlation with the mass is {with_mass.max():.2f} ± "
+        f"{events**-0.5:.2f}, for {names[int(with_mass.argmax())]}."
     )
     among = np.abs(np.triu(matrix[:-2, :-2], 1)).max(initial=0)
     if len(names) > 3:
         finding += f" Among the variables it is {among:.2f}"
         finding += ", so a classifier may do better." if factorised and among > threshold else "."
-    remedy = "Such a variable reshapes the background: set weight.decorrelate, or leave it out."
-    value = with_mass.max()
-    chance = stats.norm.isf(0.005 / len(with_mass)) / np.sqrt(events)
-    return verdict(value <= max(threshold, chance), value, threshold, finding, remedy, details)
+    raw = Raw(with_mass.max(), events**-0.5)
+    value = raw.beyond_noise(len(with_mass))
+    return verdict(value <= threshold, raw, value, threshold, finding, remedy, details)
 
 
-def asymptotics(tail: Calibrated, threshold: float) -> Check:
-    gap = abs(tail.asymptotic - tail.significance)
+def asymptotics(tail: Calibrated, threshold: float, remedy: str) -> Check:
+    """By how much the asymptotic Z overstates the calibrated one. To understate it is safe."""
+    raw = Raw(tail.asymptotic - tail.significance, tail.significance_error)
     finding = (
         f"An asymptotic Z of {tail.asymptotic:.2f} is worth {tail.significance:.3f} ± "
         f"{tail.significance_error:.3f} under the weights' true distribution"
@@ -88,5 +106,5 @@ def asymptotics(tail: Calibrated, threshold: float) -> Check:
             else "."
         )
     )
-    remedy = _TEMPER
-    return verdict(gap <= threshold, gap, threshold, finding, remedy, tail)
+    value = raw.beyond_noise() if raw.figure > 0 else 0.0
+    return verdict(value <= threshold, raw, value, threshold, finding, remedy, tail)

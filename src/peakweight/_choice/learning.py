@@ -22,15 +22,19 @@ from .._results.run import Candidate
 from .._spectra.lineshapes import Peak
 from .._spectra.peaks import peak_of_events
 from .._weights.decorrelation import fit_flattening
-from .._weights.flattening import Flattening
+from .._weights.flattening import UNUSED, Flattening
 from .._weights.product import CONSTANT
 from .._weights.ratio import Ratio, named_models, shortage
+from .._weights.steps import steps_of
 from .._weights.transform import Transform, normalised
+from .._weights.weight import Weight
 from .automatic import NO_WEIGHT, Choice, Samples, choose
 from .classes import split_by_resolution
 from .scorer import Scorer
 
 _FEWEST_FOR_A_WEIGHT = 10
+# Where the inputs tell the mass, so many of them are tried as the one to leave out.
+_MOST_SUSPECTS = 3
 # These bound the cost of choosing, however large the samples.
 _MOST_SIDEBAND, _MOST_SIGNAL, _MOST_DECORRELATED = 300_000, 100_000, 100_000
 _NO_CROSS_FITTING = (
@@ -140,21 +144,46 @@ def _unscored(events: Events) -> Scored:
 
 def _scorer_and_samples(task: Task, flattening: Flattening) -> tuple[Scorer, Samples]:
     inputs, seed = task.inputs, task.inputs.config.seed + 2
-    sidebands = flattening(at_most(task.sidebands, _MOST_SIDEBAND, seed))
-    background = sidebands
+    stored = at_most(task.sidebands, _MOST_SIDEBAND, seed)
+    background = sidebands = flattening(stored)
     if task.background is not task.sidebands:
         background = flattening(at_most(task.background, _MOST_SIDEBAND, seed))
-    samples = Samples(background, sidebands, flattening(at_most(task.signal, _MOST_SIGNAL, seed)))
+    simulated = flattening(at_most(task.signal, _MOST_SIGNAL, seed))
+    samples = Samples(background, sidebands, simulated, steps_of(flattening, stored, task.gap))
     signal = Signal(float(task.signal.g.sum()), _unscored(task.signal), peak=task.peak)
     model = _background_model(inputs, _unscored(inputs.sidebands), signal, _unscored)
     return Scorer(Modeller(inputs.name, inputs.config, model), signal, task.gap), samples
 
 
+def _least_missed(scorer: Scorer, samples: Samples, suspects: list[int]) -> int:
+    """The input without which a linear weight is safe and best. If none is safe, the first."""
+    choices = {
+        k: choose(scorer, samples.without(k), may_drop=True, only_linear=True) for k in suspects
+    }
+    figures = {
+        k: choice.best.candidate.figure for k, choice in choices.items() if choice.blame is None
+    }
+    return max(figures, key=figures.__getitem__, default=suspects[0])
+
+
 def _automatic(task: Task) -> Learned:
-    seed = task.inputs.config.seed
+    config, seed = task.inputs.config, task.inputs.config.seed
     flattening, diagnostics = _decorrelation(task)
-    scorer, samples = _scorer_and_samples(task, flattening)
-    choice = choose(scorer, samples)
+    while True:
+        scorer, samples = _scorer_and_samples(task, flattening)
+        used = [k for k, column in enumerate(flattening.columns) if column is not UNUSED]
+        choice = choose(scorer, samples, may_drop=config.switches.input_removal and len(used) > 1)
+        if choice.blame is None:
+            break
+        suspects = sorted(used, key=choice.blame.__getitem__, reverse=True)[:_MOST_SUSPECTS]
+        dropped = _least_missed(scorer, samples, suspects)
+        columns = [UNUSED if k == dropped else c for k, c in enumerate(flattening.columns)]
+        flattening = dataclasses.replace(flattening, columns=columns)
+        diagnostics += adjusted(
+            "input_removal",
+            f"weight: with '{config.weight.inputs[dropped]}' the inputs tell the mass well enough "
+            "to bias the yield. It is left out",
+        )
     diagnostics += choice.diagnostics
     if choice.models is None:
         return Learned(
@@ -211,11 +240,19 @@ def _shortage(task: Task) -> str | None:
     return None
 
 
+def _thawed(weight: Weight) -> Learned:
+    learner = weight._training.learner if weight._training else "frozen"
+    is_constant = list(weight._ratio.models) == [CONSTANT]
+    return Learned(weight._ratio, NO_WEIGHT if is_constant else learner, weight._transform)
+
+
 def learn(task: Task, estimator: Any) -> Learned:
     """Learn the density ratio. `estimator` is the user's own classifier, if there is one."""
     config, settings = task.inputs.config, task.inputs.config.weight
     if estimator is not None and settings.method != "classifier":
         raise InputError("an estimator was given, so weight.method must be 'classifier'")
+    if frozen := task.inputs.frozen:
+        return _thawed(frozen)
     if settings.method == "none":
         return Learned(Ratio([], config.seed), NO_WEIGHT).without_weight()
     if reason := _shortage(task):

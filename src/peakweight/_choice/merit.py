@@ -19,6 +19,7 @@ from .._model.assemble import assemble
 from .._model.kernel import Kernel
 from .._model.spec import Region
 from .._spectra.background import Background
+from .._spectra.moments import Spectrum
 
 DISCOVERY, YIELD = "discovery", "yield"
 # Above this unweighted Z the peak is beyond doubt, and its yield is what is measured.
@@ -45,6 +46,38 @@ def figure_of(regions: Sequence[Region], goal: str) -> float:
     ):  # such a candidate loses, and whatever is chosen is fitted again for the result
         return 0.0
     return fit.z if goal == DISCOVERY else 1 / fit.error
+
+
+@dataclasses.dataclass(frozen=True)
+class OneSpectrum:
+    """The one weighted spectrum that a method's fit amounts to.
+
+    An event's effective weight is its own times its region's factor, and averages 1 in the signal.
+    `variance` is that of the background, with the goal's share of the signal's.
+    """
+
+    factors: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, regions: Sequence[Region], goal: str) -> OneSpectrum:
+        s = np.array([region.samples[0].mean for region in regions]).clip(0)
+        v_s = np.array([region.samples[0].variance for region in regions]).clip(0)
+        v_b = np.array([sum(b.variance for b in region.samples[1:]) for region in regions])
+        variance = (v_b + SIGNAL_SHARE[goal] * v_s).clip(1e-300)
+        factors = np.sum(s**2 / variance, axis=1) / s.sum(axis=1).clip(1e-300)
+        events = sum(region.samples[0].events or 0.0 for region in regions)
+        factors *= events / max(factors @ s.sum(axis=1), 1e-300)
+        return cls(factors, factors**2 @ variance)
+
+    def weights(self, method: Method, sample: Scored) -> Array:
+        region, w = method.region_and_weight(sample)
+        return np.asarray(self.factors[region] * w)
+
+    def summed(self, spectra: Sequence[Spectrum]) -> Spectrum:
+        """The sums of the effective weight and of its square, from each region's own."""
+        y, q = np.stack(spectra, axis=1)
+        return Spectrum(self.factors @ y, self.factors**2 @ q)
 
 
 def squared_figures(s: Array, b: Array, shape: Background, goal: str) -> Array:

@@ -41,42 +41,48 @@ def _passing(slices: Method, edges: Array, sample: Scored) -> list[Moments]:
     return list(from_the_top)[::-1]
 
 
-def _significances(
-    modeller: Modeller, signal: Signal, of_sidebands: list[Moments], of_signal: list[Moments]
-) -> list[float]:
-    """The expected Z with no cut and with each cut, or 0 where too little signal is simulated."""
-    significances: list[float] = []
-    for sidebands, simulated in zip(of_sidebands, of_signal, strict=True):
-        total = simulated.first.values().sum()
-        variance = np.sum(np.asarray(simulated.first.variances()))
-        if significances and not variance < (SIGNAL_ERROR * max(total, 0)) ** 2:
-            significances.append(0.0)
-            continue
-        simulated.count = of_signal[0].count  # templates are per selected event, cut or not
-        backgrounds = _background_after_cut(modeller.background, sidebands)
-        regions = modeller.regions(
-            _CUT, signal, backgrounds=backgrounds, moments=[simulated], bare=True
-        )
-        significances.append(figure_of(regions, DISCOVERY))
-    return significances
+def _figure(
+    modeller: Modeller, signal: Signal, cut: Method, passing: tuple[Moments, Moments], goal: str
+) -> float:
+    """The figure of merit of a cut, from the sidebands' and the signal's moments that pass it."""
+    sidebands, simulated = passing
+    backgrounds = _background_after_cut(modeller.background, sidebands)
+    # As for a weight, a yield's error counts the signal's uncertainties, and a discovery does not.
+    regions = modeller.regions(
+        cut, signal, backgrounds=backgrounds, moments=[simulated], bare=goal == DISCOVERY
+    )
+    return figure_of(regions, goal)
 
 
-def best_cut(modeller: Modeller, signal: Signal) -> Method:
-    """The threshold with the highest expected significance, on a coarse and then a fine grid."""
+def _is_well_simulated(simulated: Moments) -> bool:
+    total, variance = (
+        simulated.first.values().sum(),
+        np.sum(np.asarray(simulated.first.variances())),
+    )
+    return bool(variance < (SIGNAL_ERROR * max(total, 0)) ** 2)
+
+
+def best_cut(modeller: Modeller, signal: Signal, goal: str) -> Method:
+    """The threshold with the highest figure of merit, on a coarse and then a fine grid."""
     sidebands, edges = modeller.background.reference, modeller.edges
     least = min(0.5, max(_FEWEST_AFTER_CUT / sidebands.g.sum(), 1e-4))
     efficiencies = np.unique(
         np.r_[np.geomspace(least, 0.3, 14), np.linspace(0.4, 0.9, 6)].clip(least)
     )
-    threshold = np.zeros(0)
+    cuts, best = [_CUT], 0
     for _ in range(2 if modeller.has_score else 0):
         slices = Method("cut", boundaries(sidebands.score, sidebands.g, 1 - efficiencies))
+        cuts = [_CUT, *(Method("cut", at, is_cut=True) for at in slices.thresholds[:, None])]
         of_sidebands, of_signal = (_passing(slices, edges, s) for s in (sidebands, signal.nominal))
-        best = int(np.argmax(_significances(modeller, signal, of_sidebands, of_signal)))
-        threshold = slices.thresholds[best - 1 : best] if best else np.zeros(0)
+        figures = []
+        for cut, passing in zip(cuts, zip(of_sidebands, of_signal, strict=True), strict=True):
+            passing[1].count = of_signal[0].count  # templates are per selected event, cut or not
+            known = cut is _CUT or _is_well_simulated(passing[1])
+            figures.append(_figure(modeller, signal, cut, passing, goal) if known else 0.0)
+        best = int(np.argmax(figures))
         chosen = of_sidebands[best].count.values().sum() / sidebands.g.sum()
         efficiencies = np.geomspace(max(chosen / 1.7, least), min(chosen * 1.7, 0.99), 17)
-    return Method("cut", threshold, is_cut=True)
+    return cuts[best]
 
 
 def _effective_events(sample: Scored) -> float:

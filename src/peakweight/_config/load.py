@@ -175,8 +175,13 @@ def _validated(given: Any, prefix: str = "") -> Config:
         raise InputError(_describe(error.errors(), given, prefix)) from None
 
 
-def _with_baselines(channels: dict[str, Config]) -> dict[str, Config]:
-    """A config that names both its weight's method and its categories gets no others unasked."""
+def with_baselines(channels: dict[str, Config]) -> dict[str, Config]:
+    """A config that names both its weight's method and its categories gets no others unasked.
+
+    A frozen weight's method is in its file, so this waits until that is read.
+    """
+    if any(config.weight.frozen and not config.weight.inputs for config in channels.values()):
+        return channels
     compare = next(iter(channels.values())).compare
     by_hand = all(config.weight.method != "auto" for config in channels.values())
     default = [] if by_hand and "categories" in compare.model_fields_set else compare.optimised
@@ -196,7 +201,7 @@ def _as_written(given: Json) -> Json:
 def _setup(given: Any, folder: Path) -> Setup:
     if not isinstance(given, dict) or given.get("channels") is None:
         config = _validated(given)
-        channels = _with_baselines({"": config})
+        channels = with_baselines({"": config})
         return Setup(channels, folder, config.title, config.seed, _as_written(given))
     if unknown := [key for key in given if key not in Config.model_fields]:
         _validated({unknown[0]: None, **next(iter(whole_configs(given).values()))})
@@ -205,7 +210,7 @@ def _setup(given: Any, folder: Path) -> Setup:
     # A channel may have a title and a seed of its own, so the analysis takes the top level's.
     first = next(iter(channels.values())).model_dump(exclude_unset=True)
     top = _validated(first | {key: given.get(key) for key in ("title", "seed")})
-    return Setup(_with_baselines(channels), folder, top.title, top.seed, _as_written(given))
+    return Setup(with_baselines(channels), folder, top.title, top.seed, _as_written(given))
 
 
 def load_config(source: ConfigLike) -> Setup:

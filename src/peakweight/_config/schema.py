@@ -274,6 +274,7 @@ class Weight(Section):
     decorrelate: bool | None = None
     classes: Annotated[Whole, Field(ge=1, le=4)] | Literal["auto"] | None = None
     goal: Literal["auto", "discovery", "yield"] | None = None
+    frozen: Text | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -286,7 +287,9 @@ class Weight(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.method == "none":
+        if self.method == "none" and self.frozen:
+            raise ValueError("method 'none' uses no weight, so it takes no `frozen`")
+        if self.method == "none" or self.frozen:
             return self
         learned = self.method in ("auto", "histogram", "classifier")
         if learned and (not self.variables or self.expression):
@@ -447,6 +450,8 @@ class Checks(Section):
     peak_fit: Fraction = 0.001
     channel_compatibility: Fraction = 0.01
     sweights: Fraction = 0.2
+    mass_independence: Positive = 0.5
+    mass_compatibility: Fraction = 0.01
 
 
 class Search(Section):

@@ -14,6 +14,7 @@ from .._events.collector import Cutflow
 from .._events.inventory import File
 from .._events.table import Events
 from .._spectra.lineshapes import Peak
+from .._weights.weight import Weight
 from .parts import Part
 from .shaping import Resonance
 
@@ -37,7 +38,7 @@ class Inputs:
 
     While blind, `data` is None: the window's events were never kept. `weighted` is false
     where no channel has a weight, and so there is only one method. `diagnostics` has each
-    change to the config that touches every method.
+    change to the config that touches every method, and `frozen` the stored weight that it names.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Inputs:
     weighted: bool
     files: list[File]
     diagnostics: Diagnostics = NOTHING
+    frozen: Weight | None = None
 
     @property
     def clean(self) -> Array:

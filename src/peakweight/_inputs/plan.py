@@ -21,6 +21,7 @@ from .._parallel import Pool
 from .._spectra.background import sideband_bins
 from .._spectra.lineshapes import Peak, require_distinct
 from . import shaping
+from .frozen import explained, thawed
 from .loaded import Inputs, SignalPoint
 from .overlap import require_disjoint
 from .parts import Part, free_shapes
@@ -353,6 +354,7 @@ def _require_known_components(setup: Setup, given: Given) -> None:
 def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool) -> list[Inputs]:
     """Read each file once, and give each channel its events. While blind, none in the window."""
     _require_known_components(setup, given)
+    setup, frozen = thawed(setup)
     unweighted = [name for name in setup.channels if _lacks_a_signal_sample(name, setup, given)]
     no_weight = {"weight": schema.Weight(method="none")}
     changed = {name: setup.channels[name].model_copy(update=no_weight) for name in unweighted}
@@ -365,7 +367,10 @@ def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool)
                 )
             plans[name] = _Plan(name, setup, given, unblind=unblind)
     requests = [request for plan in plans.values() for request in plan.requests()]
-    loaded = dict(zip(requests, load_samples(requests, setup.folder, given.pool), strict=True))
+    try:
+        loaded = dict(zip(requests, load_samples(requests, setup.folder, given.pool), strict=True))
+    except InputError as error:
+        raise explained(error, setup, frozen) from None
     require_disjoint({name: loaded[plan.data] for name, plan in plans.items()})
     channels = []
     for name, plan in plans.items():
@@ -374,5 +379,7 @@ def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool)
         if name in unweighted:
             summary = f"{_NO_SIGNAL_SAMPLE}, so the fit is unweighted. Give signal.files"
             inputs = dataclasses.replace(inputs, diagnostics=adjusted("weight_removal", summary))
+        elif name in frozen:
+            inputs = dataclasses.replace(inputs, frozen=frozen[name])
         channels.append(inputs)
     return channels

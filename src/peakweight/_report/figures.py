@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from .._base import InputError
 from .._checks.sculpting import Bump
-from .._jobs.run.histograms import Densities
+from .._jobs.run.densities import Densities
 from .._jobs.run.job import Outcome
 from .._model.parameters import ParameterTable
 from .._results.run import Measured, WeightSummary
@@ -103,6 +103,10 @@ def _summary(result: Outcome) -> WeightSummary:
 
 
 def _shapes(axes: Axes, shapes: Densities) -> None:
+    if shapes.scale == "asinh":
+        axes.set_xscale("asinh", linear_width=shapes.linear_width)
+    else:
+        axes.set_xscale(shapes.scale)
     axes.stairs(shapes.background, shapes.edges, fill=True, color=SKY, alpha=0.6, label="Sidebands")
     axes.stairs(shapes.signal, shapes.edges, color=RED, lw=1.8, label="Signal")
     top = 1.08 * max(shapes.background.max(), shapes.signal.max())
@@ -124,6 +128,11 @@ def variables(result: Outcome) -> Figure:
         axes = figure.add_subplot(rows, columns, index)
         _shapes(axes, shapes)
         axes.set_xlabel(literal(label, 3.6))
+        left_out = (
+            f"{value:g}: {b:.0%} of sidebands, {s:.0%} of signal"
+            for value, b, s in shapes.sentinels[:2]
+        )
+        axes.set_title("\n".join(f"Not shown, {line}" for line in left_out), size=10, loc="right")
     _legend_of_shapes(figure.axes[0], shown[0][1])
     stamp_figure(figure, result.results.about)
     return figure
@@ -148,7 +157,7 @@ def flattening(result: Outcome) -> Figure:
             axes.axvspan(*(view.mass.window or view.mass.range), color="0.92", lw=0, zorder=0)
         top.set_ylabel(literal(label, 2.2), loc="center")
         bottom.set(xlim=view.mass.range, xlabel=literal(view.mass.title), ylim=(-2, 2))
-        bottom.set_ylabel("Flattened [σ]", loc="center")
+        bottom.set_ylabel("Decorrelated [σ]", loc="center")
     figure.align_ylabels()
     stamp_figure(figure, result.results.about)
     return figure
@@ -180,7 +189,7 @@ def weight(result: Outcome) -> Figure:
     axes = figure.subplots()
     _shapes(axes, result.views[0].weights)
     low, high = axes.get_xlim()
-    axes.set(xscale="log", xlabel="Event weight w", xlim=(low / 1.15, high * 1.15))
+    axes.set(xlabel="Event weight w", xlim=(low / 1.15, high * 1.15))
     _legend_of_shapes(axes, result.views[0].weights)
     stamp(axes, result.results.about, rf"$\kappa_S$ = {_summary(result).figures.kappa_s:.3f}")
     return figure

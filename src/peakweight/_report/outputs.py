@@ -18,7 +18,16 @@ from .._model.codec import write_spec
 from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.codec import encode
-from . import background_figures, figures, scan_figures, spectra, tables, text, toy_figures
+from . import (
+    background_figures,
+    figures,
+    scan_figures,
+    scan_spectra,
+    spectra,
+    tables,
+    text,
+    toy_figures,
+)
 from .saving import ALONE, Renderer
 from .table import Table
 
@@ -62,7 +71,7 @@ def _write_latex(folder: Path, about: About, shown: Sequence[Table]) -> None:
 
 
 def _save_part(
-    outcome: Outcome, folder: Path, renderer: Renderer, *, whole: bool
+    outcome: Outcome, folder: Path, renderer: Renderer, recommended: str, *, whole: bool
 ) -> dict[str, str]:
     """The workspaces and figures of a combination, or those and the weight of one channel."""
     for name, spec in outcome.specs.items():
@@ -80,17 +89,24 @@ def _save_part(
         draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
         draw += [figures.flattening] * bool(view.drifts)
         draw += [figures.importance] * bool(findings.weight.importance)
-    names = dict.fromkeys([findings.main, "unweighted"])
+    # A weight's classes add up to one spectrum, and categories do not.
+    several = {name for name in (findings.main, recommended) if len(view.spectra[name]) > 1}
+    names = dict.fromkeys([findings.main, "unweighted", *{recommended} - several])
     shown = {f"spectrum_{name}": spectra.spectrum(outcome, name) for name in names}
+    if recommended in several:
+        shown[f"spectra_{recommended}"] = spectra.regions(outcome, recommended)
     return _saved(shown | {f.__name__: f(outcome) for f in draw}, folder, renderer)
 
 
 def save_run(outcome: Outcome, out: PathLike, renderer: Renderer = ALONE) -> None:
     with staged(out, "run") as folder:
         write_json(folder / "results.json", encode(outcome.results))
-        images = {"": _save_part(outcome, folder, renderer, whole=True)}
+        recommended = outcome.results.findings.recommended
+        images = {"": _save_part(outcome, folder, renderer, recommended, whole=True)}
         for name, own in outcome.channels.items():
-            images[name] = _save_part(own, folder / "channels" / name, renderer, whole=False)
+            images[name] = _save_part(
+                own, folder / "channels" / name, renderer, recommended, whole=False
+            )
         write_text(folder / "cutflow.txt", "\n\n".join(map(str, tables.cutflows(outcome))) + "\n")
         results = outcome.results
         details = (
@@ -104,6 +120,16 @@ def save_run(outcome: Outcome, out: PathLike, renderer: Renderer = ALONE) -> Non
         _write_page(folder, "run.html", outcome, images)
 
 
+def _spectra_of(outcome: ScanOutcome, channel: str) -> dict[str, Figure]:
+    if channel not in outcome.spectra:
+        return {}
+    drawn = {"spectrum": scan_spectra.spectrum(outcome, channel)}
+    for index, excess in enumerate(outcome.spectra[channel].excesses):
+        if outcome.results.scan.main in excess.fits:
+            drawn[f"excess_{index + 1}"] = scan_spectra.excess(outcome, channel, index)
+    return drawn
+
+
 def save_search(outcome: ScanOutcome, out: PathLike) -> None:
     drawn = {"p0": scan_figures.p0(outcome), "limits": scan_figures.limits(outcome)}
     if outcome.results.channels:
@@ -113,12 +139,15 @@ def save_search(outcome: ScanOutcome, out: PathLike) -> None:
     if outcome.results.scan.cross_section:
         drawn["cross_section"] = scan_figures.cross_section(outcome)
     with staged(out, "search") as folder:
+        images = {"": _saved(drawn | _spectra_of(outcome, ""), folder)}
+        for name in filter(None, outcome.spectra):
+            images[name] = _saved(_spectra_of(outcome, name), folder / "channels" / name)
         write_json(folder / "search.json", encode(outcome.results))
         write_json(folder / "hepdata" / "background_only.json", outcome.background_only)
         write_json(folder / "hepdata" / "patchset.json", outcome.patchset)
         shown = [*tables.of_search(outcome.results), tables.scan_points(outcome.results)]
         _write_latex(folder, outcome.results.about, shown)
-        _write_page(folder, "search.html", outcome, {"": _saved(drawn, folder)})
+        _write_page(folder, "search.html", outcome, images)
 
 
 def save_toys(ensemble: Ensemble, out: PathLike) -> None:

@@ -59,7 +59,7 @@ def limits_by_width(result: ScanOutcome) -> Figure:
 
 @styled
 def p0(result: ScanOutcome) -> Figure:
-    methods = result.results.scan.methods.items()
+    methods = result.results.scan.tested.items()
     return _p0(
         result, [(method_label(name), method_colour(name), curves) for name, curves in methods]
     )
@@ -146,7 +146,7 @@ def _finished(figure: Figure, result: ScanOutcome, quantity: str) -> Figure:
 @styled
 def limits(result: ScanOutcome) -> Figure:
     scan, masses, figure = result.results.scan, result.results.masses, canvas(7.4, 6.4)
-    axes, (*others, (main, curves)) = figure.subplots(), scan.methods.items()
+    axes, (*others, (main, curves)) = figure.subplots(), scan.tested.items()
     _bands(axes, masses, curves.expected_limit, curves.observed_limit, main)
     for name, own in others:
         median = [np.nan if row is None else row[2] for row in own.expected_limit]

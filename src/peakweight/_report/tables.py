@@ -321,7 +321,7 @@ def of_search(results: SearchResults) -> list[Table]:
     caption, header = "The largest excess", ["mass", "N_S", "local Z", "global Z", "global p"]
     if results.about.blind:
         caption, header = "Expected", ["Z", "95% limit"]
-    methods = [[method_label(name), *_scan_row(c)] for name, c in results.scan.methods.items()]
+    methods = [[method_label(name), *_scan_row(c)] for name, c in results.scan.tested.items()]
     tables = [Table(f"{caption} over {len(results.masses)} masses", ["method", *header], methods)]
     tables[:0] = [_claims(results.scan.peaks)] if results.scan.peaks else []
     if alone := [

@@ -26,16 +26,38 @@ def title(about: About | ToyResults) -> str:
 
 def verdict(findings: Checked) -> str:
     failed, untested, total = findings.failed_checks, findings.untested_checks, len(findings.checks)
-    rest = f" Not tested: {', '.join(untested)}." if untested else ""
+    rest = f" {len(untested)} could not be tested: {', '.join(untested)}." if untested else ""
     if failed:
         return f"{len(failed)} of {total} checks FAILED: {', '.join(failed)}.{rest}"
     if len(untested) == total:
-        return "No check could be made: the events are too few."
+        return f"None of the {total} checks could be made: the events are too few."
     passed = f"{total - len(untested)} of {total} checks passed, and none failed.{rest}"
     return passed if untested else f"All {total} checks passed."
 
 
-def _in_words(method: str) -> str:
+def verdicts(findings: Findings, recommended: str | None = None) -> str:
+    """That of the recommended method, and then that of the weight if it is another."""
+    checked = {n: findings.methods[n] for n in (recommended or findings.recommended, findings.main)}
+    if len(checked) == 1:
+        return verdict(findings)
+    return " ".join(f"With {in_words(name)}: {verdict(method)}" for name, method in checked.items())
+
+
+def failed_checks(findings: Findings) -> list[tuple[str, str]]:
+    """Each failure's name and summary. A check that all methods share is given once."""
+    failed: dict[tuple[str, str], str] = {}
+    for method, result in reversed(findings.checked.items()):
+        whose = f"With {in_words(method)}: " * (len(findings.checked) > 1)
+        for name, check in result.failed_checks.items():
+            failed[name, check.summary] = "" if (name, check.summary) in failed else whose
+    return [(name, whose + summary) for (name, summary), whose in failed.items()]
+
+
+def failures(findings: Findings) -> list[str]:
+    return [f"the {name} check FAILED. {summary}" for name, summary in failed_checks(findings)]
+
+
+def in_words(method: str) -> str:
     kind, _, count = method.partition("_")
     names = {"unweighted": "no weight", "cut": "the best cut", CONTINUOUS: "continuous weighting"}
     return (
@@ -46,7 +68,7 @@ def _in_words(method: str) -> str:
 def result(results: RunResults) -> str:
     """What the recommended method finds, or while blind expects."""
     findings = results.findings
-    method, how = findings.methods[findings.recommended], _in_words(findings.recommended)
+    method, how = findings.methods[findings.recommended], in_words(findings.recommended)
     if (found := method.of(observed=not results.about.blind)) is None:
         return f"There is no result with {how}: {method.failure}"
     events, limit = tables.quoted(found), tables.events_text(found.limit)
@@ -65,7 +87,17 @@ def result(results: RunResults) -> str:
 
 def recommendation(findings: Findings) -> str:
     verdict, chosen = findings.verdict, findings.recommended
-    text, gains = f"Recommended: {_in_words(chosen)}.", verdict.gains
+    text, gains = f"Recommended: {in_words(chosen)}.", verdict.gains
+    if verdict.passed_over:
+        text += (
+            " Passed over for failing a blind check: "
+            + "; ".join(
+                f"{in_words(name)} ({', '.join(failed)})"
+                for name, failed in verdict.passed_over.items()
+            )
+            + "."
+        )
+    gains = {name: gain for name, gain in gains.items() if name not in verdict.passed_over}
     if verdict.runner_up is None:
         return text if len(findings.methods) > 1 else "An unweighted fit, since there is no weight."
     if chosen == UNWEIGHTED.name:
@@ -74,24 +106,26 @@ def recommendation(findings: Findings) -> str:
             return f"{text} Nothing in the variables makes any other method better."
     text += (
         f" Its gain in {figure_name(verdict.goal)} is {tables.percent(gains[verdict.runner_up])} "
-        f"over the best other method, {_in_words(verdict.runner_up)}"
+        f"over the best other method, {in_words(verdict.runner_up)}"
     )
     if UNWEIGHTED.name in gains and verdict.runner_up != UNWEIGHTED.name:
         text += f", and {tables.percent(gains[UNWEIGHTED.name])} over no weight"
-    equal = [_in_words(name) for name, gain in gains.items() if not gain.is_real]
+    equal = [in_words(name) for name, gain in gains.items() if not gain.is_real]
     text += f". As good, within the errors: {', '.join(equal)}." if equal else "."
     return text + " None of this holds until the failed checks are mended." * bool(
-        findings.failed_checks
+        findings.methods[chosen].failed_checks
     )
 
 
 def weight(summary: WeightSummary) -> str:
     if summary.learner == NO_WEIGHT:
         return "Weight: none, since no candidate was better."
+    origin = f"It is frozen, from {summary.frozen}. " if summary.frozen else ""
     w, classes = summary.figures, f"{summary.classes} resolution classes, " * (summary.classes > 1)
     return (
         f"Weight: {summary.learner}, {summary.transform}, alpha = {w.alpha:g}, {classes}"
-        f"kappa_S = {w.kappa_s:.3f}, N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}."
+        f"kappa_S = {w.kappa_s:.3f}, N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}. "
+        f"{origin}Its SHA-256 starts with {summary.sha256[:16]}."
     )
 
 
@@ -106,14 +140,14 @@ def calibration(findings: Findings) -> list[str]:
 
 
 def notes(findings: Findings) -> list[str]:
-    failures = [f"FAILED {name}: {check.summary}" for name, check in findings.failed_checks.items()]
+    failed = [f"FAILED {name}: {summary}" for name, summary in failed_checks(findings)]
     about_weight = [weight(findings.weight)] if findings.weight else []
     about_weight += (
         [f"The envelope's best function is {findings.envelope.best}."] if findings.envelope else []
     )
     names = dict.fromkeys(a.name for m in findings.methods.values() for a in m.adjustments)
     adjusted = [f"Adjustments to the model: {', '.join(names)}."] if names else []
-    return [*about_weight, *adjusted, *calibration(findings), verdict(findings), *failures]
+    return [*about_weight, *adjusted, *calibration(findings), verdicts(findings), *failed]
 
 
 def warnings(messages: Sequence[str]) -> list[str]:

@@ -75,18 +75,21 @@ class Measured:
 
 
 @dataclasses.dataclass(frozen=True)
-class MethodResult:
+class MethodResult(Checked):
     """`observed` is None while blind. Each channel has its own `thresholds` in the score.
 
     A fit that failed is None too, and `failure` says why. `adjustments` lists each change that
-    peakweight made to the configured model.
+    peakweight made to the configured model, and `background_orders` the order in each spectrum.
+    The main and the recommended method have `checks`, and so has any that was passed over.
     """
 
     expected: Measured | None
     observed: Measured | None
     thresholds: Array | None
     adjustments: list[Adjustment]
+    background_orders: list[int]
     failure: str | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    checks: dict[str, Check] = dataclasses.field(default_factory=dict, metadata=OPTIONAL)
 
     def of(self, *, observed: bool) -> Measured | None:
         return self.observed if observed else self.expected
@@ -121,7 +124,10 @@ class Candidate:
 
 @dataclasses.dataclass(frozen=True)
 class WeightSummary:
-    """`importance` is the share of the figure that is lost without each input."""
+    """`importance` is the share of the figure that is lost without each input.
+
+    `sha256` is the checksum of weight.json, or of the `frozen` file that the config names.
+    """
 
     transform: str
     rho: float
@@ -132,6 +138,8 @@ class WeightSummary:
     classes: int
     candidates: list[Candidate]
     importance: dict[str, float]
+    sha256: str
+    frozen: str | None = dataclasses.field(metadata=OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,11 +156,15 @@ class Gain:
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
-    """The recommended method's gain over each other one, of which `runner_up` is the best."""
+    """The recommended method's gain over each other one, of which `runner_up` is the best.
+
+    Those in `passed_over` would have been recommended, but fail the blind checks that it lists.
+    """
 
     goal: str
     runner_up: str | None
     gains: dict[str, Gain]
+    passed_over: dict[str, list[str]] = dataclasses.field(default_factory=dict, metadata=OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,8 +201,13 @@ class Findings(Checked):
 
     @property
     def main(self) -> str:
-        """The method that is checked: the last, which is continuous if there is a weight."""
+        """The method whose `checks` these are: continuous, if there is a weight."""
         return list(self.methods)[-1]
+
+    @property
+    def checked(self) -> dict[str, MethodResult]:
+        """The recommended method, and then the main one if that is another."""
+        return {name: self.methods[name] for name in (self.recommended, self.main)}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -100,6 +100,15 @@ class Scan(Checked):
     def main(self) -> str:
         return list(self.methods)[-1]
 
+    @property
+    def tested(self) -> dict[str, Curves]:
+        """The methods that have a result at any mass."""
+        return {
+            name: curves
+            for name, curves in self.methods.items()
+            if any(z is not None for z in curves.expected_significance)
+        }
+
 
 @dataclasses.dataclass(frozen=True)
 class SearchResults:

@@ -30,11 +30,16 @@ def _effective(g: Array) -> float:
 
 
 def ratio_models(
-    background: Events, signal: Events, folds: int, seed: int
+    background: Events, signal: Events, folds: int, seed: int, *, only_linear: bool = False
 ) -> dict[str, list[Network]]:
     """From the simplest to the most flexible. The events' inputs are flattened ones."""
-    found: dict[str, list[Network]] = {"linear": [], "additive": []}
-    if min(_effective(background.g), _effective(signal.g)) >= _FEWEST_FOR_A_NETWORK:
+    found: dict[str, list[Network]] = (
+        {"linear": []} if only_linear else {"linear": [], "additive": []}
+    )
+    if (
+        not only_linear
+        and min(_effective(background.g), _effective(signal.g)) >= _FEWEST_FOR_A_NETWORK
+    ):
         found["network"] = []
     samples = zip(*(_training(e, folds, seed) for e in (background, signal)), strict=True)
     with threadpool_limits(1):  # so that the sums, and with them the weight, ignore the cores
@@ -43,7 +48,8 @@ def ratio_models(
             b, s = (at_most(events, _MOST_EVENTS, seed + 1) for events in (all_b, all_s))
             x, loss = list(map(np.concatenate, zip(b.x, s.x, strict=True))), Separation(b.g, s.g)
             found["linear"].append(fit_linear(x, loss))
-            found["additive"].append(fit_additive(x, loss, found["linear"][-1]))
+            if "additive" in found:
+                found["additive"].append(fit_additive(x, loss, found["linear"][-1]))
             if "network" in found:
                 found["network"].append(fit_hidden(all_b, all_s, found["additive"][-1], seed))
     progress("Learning the weight", folds, folds)

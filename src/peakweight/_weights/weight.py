@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from .._events.readers import MemoryReader
 from .._events.scope import Evaluator, Scope
 from .._events.skim import columns_behind
 from .._events.table import Events, event_keys, keys_in_folds
-from .._files import PathLike, check_version, read_json, write_json
+from .._files import PathLike, check_version, read_json, to_json, write_json
 from .flattening import Flattening
 from .network import Network
 from .ratio import Classes, Ratio, model_from
@@ -35,6 +37,22 @@ def _ratio_from(stored: Json) -> Ratio:
     return Ratio(models, seed, Flattening.from_dict(stored["flattening"]), stored["flat"], classes)
 
 
+@dataclasses.dataclass(frozen=True)
+class Training:
+    """The blinded `window` that a weight was learned with, its learner, and the config's goal."""
+
+    window: tuple[float, float] | None
+    learner: str
+    goal: str | None
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> Training:
+        if stored["goal"] not in (None, "auto", "discovery", "yield"):
+            raise InputError("it has an unknown goal")
+        window = stored["window"] and (float(stored["window"][0]), float(stored["window"][1]))
+        return cls(window, str(stored["learner"]), stored["goal"])
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Weight:
     """A frozen weight w(x). Get one from a result's `weight`, or from `Weight.load`."""
@@ -47,6 +65,13 @@ class Weight:
     _define: dict[str, str]
     _fold: str | None = None
     _synthetic: bool = False
+    _training: Training | None = None
+    _sha256_of_file: str | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def sha256(self) -> str:
+        """The SHA-256 checksum of the file that it was loaded from, or that `save` writes."""
+        return self._sha256_of_file or hashlib.sha256(to_json(self.to_dict()).encode()).hexdigest()
 
     def __call__(self, events: Any) -> Array:
         """The weight of each row of a mapping of arrays, or a numpy, awkward or pandas table.
@@ -120,6 +145,7 @@ class Weight:
             "seed": self._ratio.seed,
             "folds": [model.to_dict() for model in ratio.models],
             **newer,
+            **({"training": dataclasses.asdict(self._training)} if self._training else {}),
             **({"synthetic": True} if self._synthetic else {}),
         }
 
@@ -135,7 +161,11 @@ class Weight:
             names = (stored[key] for key in ("inputs", "mass", "event_id", "define"))
             weight = cls(ratio, Transform(**stored["transform"]), *names)
             weight = dataclasses.replace(
-                weight, _fold=stored.get("fold"), _synthetic=stored.get("synthetic") is True
+                weight,
+                _fold=stored.get("fold"),
+                _synthetic=stored.get("synthetic") is True,
+                _training=Training.from_dict(stored["training"]) if "training" in stored else None,
+                _sha256_of_file=hashlib.sha256(Path(path).expanduser().read_bytes()).hexdigest(),
             )
             if weight._transform.kind not in ("power", "log", "purity"):
                 raise InputError("it has an unknown transform")

@@ -176,6 +176,7 @@ def compare(channels: Sequence[Channel]) -> Comparison:
             observed.get(name),
             None if channels[1:] else method.thresholds,
             list((asimov[name].diagnostics + final[name].diagnostics).adjustments),
+            [b.curve.order for c in channels for b in c.background.fitted(c.methods[name])],
             failures.get(name),
         )
         for name, method in channels[0].methods.items()

@@ -14,10 +14,10 @@ from ..._events.collector import Cutflow
 from ..._model.kernel import Kernel
 from ..._model.spec import Region, Spec
 from ..._spectra.moments import Spectrum, as_hist
+from ..._weights.ties import flags_of
 from ..._weights.weight import Weight
 from .comparison import Comparison
-
-_BINS = 40
+from .densities import Densities, densities_of_input, densities_of_weight
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,15 +35,6 @@ class FittedSpectrum:
     background_t1: hist.Hist
     background_t2: hist.Hist
     components: dict[str, hist.Hist]
-
-
-@dataclasses.dataclass(frozen=True)
-class Densities:
-    """The share of sideband and of signal events in each bin of some quantity."""
-
-    edges: Array
-    background: Array
-    signal: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,20 +82,6 @@ def _signals(spec: Spec) -> dict[str, Array]:
     return {r.name: np.array(rates[r.name][r.samples[0].name]) for r in spec.regions}
 
 
-def _densities(background: Array, signal: Array, g: Array, *, log: bool) -> Densities:
-    ends = [
-        np.quantile(x[x > 0] if log else x, [0.001, 0.9999 if log else 0.995])
-        for x in (background[:200_000], signal[:200_000])
-        if (x > 0 if log else x == x).any()
-    ]
-    low, high = np.min(ends), np.max(ends)
-    if np.isclose(low, high, atol=0):
-        low, high = (low / 2, high * 2) if log else (low - 0.5, high + 0.5)
-    edges = (np.geomspace if log else np.linspace)(low, high + 1e-9 * abs(high), _BINS + 1)
-    b, s = np.histogram(background, edges)[0], np.histogram(signal, edges, weights=g)[0]
-    return Densities(edges, b / max(len(background), 1), s / g.sum())
-
-
 def _drifts(channel: Channel) -> dict[str, Drift]:
     """Of the inputs that were flattened, with those that follow the mass most first."""
     ratio, config, events = (
@@ -128,8 +105,11 @@ def _drifts(channel: Channel) -> dict[str, Drift]:
         {},
     )
     for name, *columns in zip(config.weight.shown, events.x, flat.x, strict=False):
+        flags = flags_of(columns[0], np.ones(len(events)))
+        measured = ~flags.marks(columns[0]) if flags else np.ones(len(events), dtype=bool)
+        kept = [rows[measured[rows]] if measured[rows].any() else rows for rows in slices]
         bands = (
-            np.transpose([np.quantile(x[rows], [0.16, 0.5, 0.84]) for rows in slices])
+            np.transpose([np.quantile(x[rows], [0.16, 0.5, 0.84]) for rows in kept])
             for x in columns
         )
         drifts[config.labels.get(name, name)] = Drift(mass, *bands)
@@ -160,12 +140,12 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
         }
     signal = signal_in_window(inputs).nominal.within(*config.mass.range)
     variables = {
-        config.labels.get(name, name): _densities(b, s, signal.g, log=False)
+        config.labels.get(name, name): densities_of_input(b, s, signal.g)
         for name, b, s in zip(config.weight.shown, inputs.reference.x, signal.x, strict=False)
     }
     scored = channel.signal.nominal.within(inputs.edges)
     w_b, w_s = channel.weights(channel.background.reference), channel.weights(scored)
-    weights = _densities(w_b, w_s, scored.g, log=True)
+    weights = densities_of_weight(w_b, w_s, scored.g)
     return ChannelView(
         channel.name,
         config.mass,

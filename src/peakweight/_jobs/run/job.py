@@ -24,7 +24,7 @@ from ..._workspaces.plain import plain_form
 from .comparison import Comparison, compare, envelope_of, family_table
 from .histograms import ChannelView, FittedSpectrum, view_of
 from .recommendation import recommend
-from .validation import channel_checks, combined_checks
+from .validation import ChannelChecks, CombinedChecks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,58 +72,67 @@ def analyse(setup: Setup, given: Given, *, unblind: bool) -> Outcome:
         inputs = load_inputs(setup, given, unblind=unblind, need_window=True)
         about = About.of(setup, files_of(inputs), blind=not unblind)
         channels = [freeze(channel_inputs, given.estimator) for channel_inputs in inputs]
-        alone = {channel.name: _alone(channel, about, setup) for channel in channels}
-        outcome = alone.get("") or _combined(channels, alone, about, setup)
+        checks = list(map(_compared, channels))
+        outcome = (
+            _combined(checks, about, setup) if channels[0].name else _alone(checks[0], about, setup)
+        )
     return dataclasses.replace(
         outcome, results=dataclasses.replace(outcome.results, warnings=messages)
     )
 
 
-def _alone(channel: Channel, about: About, setup: Setup) -> Outcome:
+def _compared(channel: Channel) -> ChannelChecks:
     with naming(channel.name):
         _warn_of_choices(channel)
-        comparison = compare([channel])
-        log.info("Checking the weight and the background")
-        checks = channel_checks(channel, comparison)
-        weight, families = _weight_summary(channel), family_table(channel)
-        ranking = _ranking(comparison)
-        verdict = recommend([channel], comparison.methods)
-        findings = Findings(
-            channel.signal.events,
-            *verdict,
-            comparison.methods,
-            weight,
-            families,
-            ranking,
-            checks,
-            _envelope([channel], comparison),
+        return ChannelChecks(channel, compare([channel]))
+
+
+def _findings(
+    channels: Sequence[Channel], checks: ChannelChecks | CombinedChecks, also: str | None = None
+) -> Findings:
+    """Without a weight or families. The method `also` is checked beside the recommended one."""
+    log.info("Checking the weight and the background")
+    comparison, main = checks.comparison, main_of(checks.comparison.methods)
+    recommended, verdict = recommend(channels, comparison.methods, checks.blind)
+    methods = dict(comparison.methods)
+    for name in dict.fromkeys([*verdict.passed_over, recommended, main, also or main]):
+        methods[name] = dataclasses.replace(methods[name], checks=checks.all(name))
+    return Findings(
+        expected_yield(channels),
+        recommended,
+        verdict,
+        methods,
+        None,
+        [],
+        _ranking(comparison),
+        methods[main].checks,
+        _envelope(channels, comparison),
+    )
+
+
+def _alone(checks: ChannelChecks, about: About, setup: Setup, also: str | None = None) -> Outcome:
+    channel = checks.channel
+    with naming(channel.name):
+        findings = dataclasses.replace(
+            _findings([channel], checks, also),
+            weight=_weight_summary(channel),
+            families=family_table(channel),
         )
         if channel.name:
             title = channel.config.title
             about = dataclasses.replace(
                 about, title=f"{title}, {channel.name}" if title == about.title else title
             )
-        return _outcome(RunResults(about, findings, {}, []), [channel], comparison, {}, setup)
+        results = RunResults(about, findings, {}, [])
+        return _outcome(results, [channel], checks.comparison, {}, setup)
 
 
-def _combined(
-    channels: Sequence[Channel], alone: dict[str, Outcome], about: About, setup: Setup
-) -> Outcome:
-    by_channel = {name: outcome.results.findings for name, outcome in alone.items()}
+def _combined(checks: Sequence[ChannelChecks], about: About, setup: Setup) -> Outcome:
+    channels = [of_channel.channel for of_channel in checks]
     comparison = compare(channels)
-    checks = combined_checks(channels, comparison, by_channel)
-    ranking = _ranking(comparison)
-    verdict = recommend(channels, comparison.methods)
-    findings = Findings(
-        expected_yield(channels),
-        *verdict,
-        comparison.methods,
-        None,
-        [],
-        ranking,
-        checks,
-        _envelope(channels, comparison),
-    )
+    findings = _findings(channels, CombinedChecks(checks, comparison))
+    alone = {c.channel.name: _alone(c, about, setup, findings.recommended) for c in checks}
+    by_channel = {name: outcome.results.findings for name, outcome in alone.items()}
     return _outcome(RunResults(about, findings, by_channel, []), channels, comparison, alone, setup)
 
 
@@ -168,6 +177,8 @@ def _weight_summary(channel: Channel) -> WeightSummary | None:
         classes=channel.main.classes,
         candidates=channel.learned.candidates,
         importance=dict(zip([*settings.shown, "regions"], importance(channel), strict=False)),
+        sha256=channel.weight.sha256,
+        frozen=settings.frozen,
     )
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from ..._analysis.channel import Channel
 from ..._base import Array
 from ..._channel.method import CONTINUOUS, UNWEIGHTED
+from ..._checks.verdict import Check
 from ..._choice.merit import DISCOVERY, InfluenceFunction, goal_for
 from ..._results.run import Gain, MethodResult, Verdict
 
@@ -36,10 +37,15 @@ def _influence(channel: Channel, name: str, goal: str) -> InfluenceFunction:
 
 
 def recommend(
-    channels: Sequence[Channel], methods: Mapping[str, MethodResult]
+    channels: Sequence[Channel],
+    methods: Mapping[str, MethodResult],
+    blind_checks: Callable[[str], Mapping[str, Check]],
 ) -> tuple[str, Verdict]:
     """Of the methods that are as good as the best: no weight, else the weight, else the one with
-    the fewest spectra."""
+    the fewest spectra.
+
+    One that fails a blind check is passed over, unless all do.
+    """
     expected = {name: result.expected for name, result in methods.items() if result.expected}
     plain = expected[UNWEIGHTED.name].significance if UNWEIGHTED.name in expected else 0.0
     goal = goal_for(channels[0].config.weight.goal, plain)
@@ -66,10 +72,24 @@ def recommend(
         spectra = sum(len(channel.methods[name].regions) for channel in channels)
         return name != UNWEIGHTED.name, name != CONTINUOUS, spectra
 
-    best = max(figures, key=figures.__getitem__)
-    losses = {name: gain(best, name) for name in sorted(figures, key=effort)}
-    chosen = next(n for n, loss in losses.items() if loss.gain <= np.clip(loss.error, *_NEGLIGIBLE))
+    def simplest_of_the_best(names: Sequence[str]) -> str:
+        best = max(names, key=figures.__getitem__)
+        losses = {name: gain(best, name) for name in sorted(names, key=effort)}
+        return next(
+            n for n, loss in losses.items() if loss.gain <= np.clip(loss.error, *_NEGLIGIBLE)
+        )
+
+    passed_over: dict[str, list[str]] = {}
+    while left := [name for name in figures if name not in passed_over]:
+        chosen = simplest_of_the_best(left)
+        if not (
+            failed := [n for n, check in blind_checks(chosen).items() if check.passed is False]
+        ):
+            break
+        passed_over[chosen] = failed
+    else:
+        chosen, passed_over = simplest_of_the_best(list(figures)), {}
     gains = {name: gain(chosen, name) for name in figures if name != chosen}
-    return chosen, Verdict(
-        goal, min(gains, key=lambda n: round(gains[n].gain, 6), default=None), gains
-    )
+    rivals = [name for name in gains if name not in passed_over]
+    runner_up = min(rivals, key=lambda name: round(gains[name].gain, 6), default=None)
+    return chosen, Verdict(goal, runner_up, gains, passed_over)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._analysis.channel import Channel
+from ..._analysis.validation import Checks, ScoreInputs, Validator
 from ..._base import Array, InputError, naming
 from ..._channel.signal import Signal
 from ..._choice.learning import Learned, Task, learn, modeller_in
@@ -59,15 +61,33 @@ def scan_masses(morphings: Sequence[Morphing], span: tuple[float, float] | None)
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """One channel, with the weight that some neighbouring masses share."""
+    """One channel, with the weight that neighbouring masses share. It is checked outside `gap`."""
 
     channel: Channel
     morphing: Morphing
     signals: list[FineSignal]
     summary: BlockSummary
+    gap: tuple[float, float]
     _narrowed: dict[tuple[int, int, str | None], Channel] = dataclasses.field(
         default_factory=dict, init=False
     )
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        return self.channel.weights(self.channel.background.reference)
+
+    @functools.cached_property
+    def checks(self) -> Checks:
+        """Those of the weight itself, which all of its masses share."""
+        channel = self.channel
+        if channel.config.weight.method == "none":
+            return {}
+        validator, inputs = Validator(channel, channel.main.name), ScoreInputs(channel, self.gap)
+        return {
+            "mass_independence": validator.mass_independence(inputs),
+            "largest_event": validator.largest_event(),
+            "correlations": inputs.correlations,
+        }
 
     def _bins(self, mass: float, natural: float) -> slice:
         inputs = self.channel.inputs
@@ -128,4 +148,7 @@ def train_block(
     summary = BlockSummary(
         (first, last), (low, high) if from_data else None, channel.transform.alpha
     )
-    return Block(channel, morphing, morphing.fine(signals), summary)
+    # A weight that did not learn from the data is checked as for the block's middle mass.
+    reach = _EXCLUDED * morphing.extent(centre, 0.0)
+    gap = (low, high) if from_data else (centre - reach, centre + reach)
+    return Block(channel, morphing, morphing.fine(signals), summary, gap)

@@ -77,6 +77,7 @@ class Recorder:
         self.specs: dict[Hypothesis, Spec] = {}
         self.limits: dict[Hypothesis, tuple[float, Array]] = {}
         self._points: dict[str, dict[Hypothesis, _Point]] = {name: {} for name in scanner.methods}
+        self._left_out: set[str] = set()
         self._adjustments: dict[str, dict[str, Adjustment]] = {name: {} for name in scanner.methods}
 
     def _report(self, method: str, diagnostics: Diagnostics) -> None:
@@ -86,13 +87,17 @@ class Recorder:
         known |= {adjustment.name: adjustment for adjustment in new[::-1]}
         Diagnostics(new, diagnostics.warnings).show()
 
-    def test(self, at: Hypothesis, channels: Sequence[Channel]) -> None:
+    def test(self, at: Hypothesis, channels: Sequence[Channel], methods: Sequence[str]) -> None:
+        """Any method that is not among these `methods` has no result here."""
         self.yields[at.mass] = expected_yield(channels)
         for method, points in self._points.items():
+            points[at] = _Point()
+            if method not in methods:
+                self._left_out.add(method)
+                continue
             try:
                 points[at], spec, limits = _test(self._scanner, at, method, self._scope, channels)
             except FitError as error:
-                points[at] = _Point()
                 warn(f"{method} has no result at mass {at.mass:g}: {error}")
                 continue
             self._report(method, spec.diagnostics)
@@ -115,7 +120,8 @@ class Recorder:
         fields = _EXPECTED if scanner.blind else [f.name for f in dataclasses.fields(_Point)]
         by_width: dict[float, dict[str, Curves]] = {width: {} for width in scanner.widths}
         for method, points in self._points.items():
-            if all(point.expected_significance is None for point in points.values()):
+            failed = all(point.expected_significance is None for point in points.values())
+            if failed and method not in self._left_out:
                 if method == scanner.main:
                     raise FitError(f"{method}: the fit failed at every mass")
                 continue

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._analysis.validation import Checks
 from ..._base import Array, Json, collect_warnings, naming, progress, warn
 from ..._config.load import Setup
 from ..._diagnostics import adjusted
@@ -20,7 +21,8 @@ from .curves import Recorder
 from .morphing import Morphing
 from .peaks import excess_of, find_peaks, own_checks
 from .scanner import Hypothesis, Scanner
-from .validation import Checks, checks_at, over_the_scan
+from .spectra import ScanSpectrum, spectra_of
+from .validation import checks_at, over_the_scan
 
 _AllChecks = dict[Hypothesis, dict[str, Checks]]
 
@@ -31,6 +33,7 @@ class ScanOutcome:
     background_only: Json
     patchset: Json
     setup: Setup
+    spectra: dict[str, ScanSpectrum]
 
 
 def scan(
@@ -45,8 +48,8 @@ def scan(
             with naming(morphing.inputs.name):
                 morphing.warn_of_scaling(masses)
         scanner = Scanner(morphings, masses, given.estimator)
-        scanner = find_peaks(scanner) if unblind else scanner
-        recorders, checks = _test_hypotheses(scanner)
+        scanner, misfits = find_peaks(scanner) if unblind else (scanner, [])
+        recorders, checks = _test_hypotheses(scanner, misfits)
         scans = {
             scope: _summary(scanner, scope, recorder, checks)
             for scope, recorder in recorders.items()
@@ -54,12 +57,17 @@ def scan(
         whole, specs = scans.pop(""), recorders[""].specs
         for name, check in whole.failed_checks.items():
             warn(f"the {name} check FAILED. {check.summary}")
+        largest = Hypothesis(whole.best.mass, whole.best.width) if whole.best else None
+        spectra = spectra_of(scanner, largest)
         published = publish(setup.title, dict(specs.items()))
     narrowest = (Hypothesis(mass, scanner.widths[0]) for mass in masses.tolist())
     patches = [patch_name(*at) if at in specs else None for at in narrowest]
     about = About.of(setup, files_of(m.inputs for m in morphings), blind=not unblind)
     return ScanOutcome(
-        SearchResults(about, masses.tolist(), patches, whole, scans, messages), *published, setup
+        SearchResults(about, masses.tolist(), patches, whole, scans, messages),
+        *published,
+        setup,
+        spectra,
     )
 
 
@@ -81,7 +89,9 @@ def _prepared(inputs: Inputs) -> Morphing:
         return Morphing(inputs)
 
 
-def _test_hypotheses(scanner: Scanner) -> tuple[dict[str, Recorder], _AllChecks]:
+def _test_hypotheses(
+    scanner: Scanner, misfits: Sequence[Hypothesis]
+) -> tuple[dict[str, Recorder], _AllChecks]:
     """The whole scan under the name "", each named channel's own, and the checks of each."""
     scopes = dict.fromkeys([*(morphing.inputs.name for morphing in scanner.morphings), ""])
     recorders, checks = {scope: Recorder(scanner, scope) for scope in scopes}, {}
@@ -89,9 +99,12 @@ def _test_hypotheses(scanner: Scanner) -> tuple[dict[str, Recorder], _AllChecks]
     for done, at in enumerate(scanner.hypotheses):
         progress("Scanning", done, len(scanner.hypotheses))
         channels = scanner.channels(at)
+        # Where the function misfits, a comparison of the methods would be slow and meaningless.
+        misfit = any(scanner.sees(at, other.mass) for other in misfits)
+        methods = [scanner.main] if misfit else scanner.methods
         for scope, recorder in recorders.items():
             with naming(scope):
-                recorder.test(at, [channel for channel in channels if scope in ("", channel.name)])
+                recorder.test(at, [c for c in channels if scope in ("", c.name)], methods)
         peak = scanner.own_peak(at.mass)
         checks[at] = of_peaks[peak] if peak else checks_at(scanner, at, channels)
     progress("Scanning", len(scanner.hypotheses), len(scanner.hypotheses))

@@ -13,8 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._analysis.channel import Channel, workspace
+from ..._analysis.validation import Checks
 from ..._base import FitError, InputError, warn
 from ..._channel.method import UNWEIGHTED
+from ..._config.schema import Checks as Thresholds
 from ..._inference.infer import infer
 from ..._inference.regime import ASYMPTOTIC
 from ..._inputs.parts import Part
@@ -23,13 +25,15 @@ from ..._spectra.lineshapes import Peak, extent, peak_like
 from ..._spectra.sweights import fit_splot
 from .scanner import OWN, Found, Hypothesis, Scanner
 from .trials import excess_at, global_significance, trials_of
-from .validation import Checks, checks_at
+from .validation import AtMass, checks_at
 
 _MOST_PEAKS, _ROUNDS = 10, 3
 # Above this Z a peak tells its own tails, and the signal's would leave residuals beside it.
 _OWN_TAILS = 25.0
 # In widths of the signal: an excess that is no claim, and one that is a misfit of the background.
 _TOO_WIDE, _NO_PEAK = 2.0, 6.0
+# A deviance that chance does not give to four more parameters.
+_GROSS_MISFIT = 50.0
 _SPOILS_A_WEIGHT = 8.0  # an unweighted Z
 
 
@@ -93,10 +97,13 @@ def _measured(scanner: Scanner, at: Hypothesis, name: str) -> Found:
     return Found(at, at.mass + fitted.mass - given.mass, parts, bool(too_wide))
 
 
+def with_fitted_shape(scanner: Scanner, peak: Found) -> list[Channel]:
+    """The channels with this peak as their signal, since it need not lie on the scan's grid."""
+    return _as_signal(scanner.channels(peak.at), [part.peak for part in peak.parts])
+
+
 def own_checks(scanner: Scanner, peak: Found) -> dict[str, Checks]:
-    """With the peak's fitted shape as the signal, since it need not lie on the scan's grid."""
-    channels = _as_signal(scanner.channels(peak.at), [part.peak for part in peak.parts])
-    return checks_at(scanner, peak.at, channels, afresh=True)
+    return checks_at(scanner, peak.at, with_fitted_shape(scanner, peak), afresh=True)
 
 
 def excess_of(scanner: Scanner, peak: Found) -> Excess:
@@ -109,8 +116,23 @@ def _is_significant(scanner: Scanner, at: Hypothesis) -> bool:
     return global_significance(trials_of(scanner, scanner.main), local) >= scanner.settings.claim
 
 
-def _elsewhere(scanner: Scanner, method: str, refused: Sequence[Found]) -> dict[Hypothesis, float]:
-    """The asymptotic Z away from all earlier excesses, which says where to look next."""
+def _is_a_misfit(scanner: Scanner, at: Hypothesis) -> bool:
+    """Whether a freer function would explain more of the data than this excess does.
+
+    Other real peaks spoil the fit too, but a smooth function takes up little of them.
+    """
+    at_mass = (AtMass(scanner, at, channel, afresh=False) for channel in scanner.channels(at))
+    gain = sum(channel.gain_of_bending() for channel in at_mass)
+    return gain > max(scanner.fit(at, scanner.main).asymptotic_significance ** 2, _GROSS_MISFIT)
+
+
+def _elsewhere(
+    scanner: Scanner, method: str, refused: Sequence[Found], misfits: Sequence[Hypothesis]
+) -> dict[Hypothesis, float]:
+    """The asymptotic Z away from all earlier excesses, which says where to look next.
+
+    It leaves out every mass whose fit range holds one of the `misfits`.
+    """
     return {
         at: fit.asymptotic_significance
         for at, fit in scanner.fits(method).items()
@@ -118,19 +140,25 @@ def _elsewhere(scanner: Scanner, method: str, refused: Sequence[Found]) -> dict[
             scanner.distance(at.mass, peak) > OWN + 0.5 and at.mass != peak.at.mass
             for peak in (*scanner.peaks, *refused)
         )
+        and not any(scanner.sees(at, misfit.mass) for misfit in misfits)
     }
 
 
-def _next(scanner: Scanner, refused: Sequence[Found], number: int) -> Scanner | None:
+def _next(
+    scanner: Scanner, refused: Sequence[Found], misfits: list[Hypothesis], number: int
+) -> Scanner | None:
     """With one more excess, if there is a significant one.
 
     A weight that trained on a large peak may fake larger ones. So an excess that is plain to see
-    without a weight comes first, and the weights are at once learned again without it.
+    without a weight comes first, and the weights are at once learned again without it. An
+    excess that is the background function's misfit is added to `misfits` instead.
     """
-    z = _elsewhere(scanner, scanner.main, refused)
+    z = _elsewhere(scanner, scanner.main, refused, misfits)
     if not z or max(z.values()) < scanner.settings.claim:
         return None
-    plain = _elsewhere(scanner, UNWEIGHTED.name, refused) if scanner.learns_from_data else {}
+    plain = (
+        _elsewhere(scanner, UNWEIGHTED.name, refused, misfits) if scanner.learns_from_data else {}
+    )
     top = max(plain, key=plain.__getitem__, default=None)
     if large := bool(top and min(plain[top], z.get(top, 0.0)) > _SPOILS_A_WEIGHT):
         assert top is not None
@@ -143,6 +171,9 @@ def _next(scanner: Scanner, refused: Sequence[Found], number: int) -> Scanner | 
     except FitError as error:
         warn(f"the excess at {at.mass:.4g} cannot be measured, and is not claimed: {error}")
         return None
+    if not scanner.has_room_for(peak):
+        misfits.append(at)
+        return None
     return scanner.with_peaks([*scanner.peaks, peak], retrain=large)
 
 
@@ -153,10 +184,14 @@ def _fault(scanner: Scanner, peak: Found) -> str | None:
             return ""
         if peak.too_wide:
             return "it is far wider than the signal. If it may be real, add to search.widths"
-        checks = own_checks(scanner, peak).values()
-        if failed := dict.fromkeys(n for c in checks for n in c if c[n].passed is False):
-            return f"{' and '.join(failed)} failed there"
-        return None
+        channels = with_fitted_shape(scanner, peak)
+        # A claim changes the background at other masses, so the config's thresholds have no say.
+        examined = (
+            AtMass(scanner, peak.at, channel, afresh=True, thresholds=Thresholds())
+            for channel in channels
+        )
+        failed = dict.fromkeys(name for at_mass in examined for name in at_mass.that_explain_it())
+        return f"{' and '.join(failed)} failed there" if failed else None
     except FitError as error:
         return str(error)
 
@@ -170,12 +205,15 @@ def _distinct(scanner: Scanner, peaks: Sequence[Found]) -> list[Found]:
     ]
 
 
-def find_peaks(scanner: Scanner) -> Scanner:
-    """The scanner whose `peaks` are the claimed ones, and whose weights never saw them."""
-    refused, number = dict[Found, str](), 0
+def find_peaks(scanner: Scanner) -> tuple[Scanner, list[Hypothesis]]:
+    """The scanner whose `peaks` are the claimed ones, and whose weights never saw them.
+
+    The hypotheses beside it are excesses that come from a misfit of the background function.
+    """
+    refused, misfits, number = dict[Found, str](), list[Hypothesis](), 0
     for _ in range(_ROUNDS):
         while len(scanner.peaks) < _MOST_PEAKS and (
-            more := _next(scanner, list(refused), number := number + 1)
+            more := _next(scanner, list(refused), misfits, number := number + 1)
         ):
             scanner = more
         if len(scanner.peaks) > 1:  # each was measured before the later ones were known
@@ -196,7 +234,13 @@ def find_peaks(scanner: Scanner) -> Scanner:
         warn(
             f"the search stops at {_MOST_PEAKS} peaks. List the known ones in background.components"
         )
+    for at in misfits:
+        warn(
+            f"the excess at {at.mass:.4g} is not claimed as a peak: the background function "
+            "misfits. Where the fit range holds that mass, no peak is claimed and the methods are "
+            "not compared. Mend the function first"
+        )
     for peak, fault in refused.items():
         if fault and not scanner.own_peak(peak.mass):
             warn(f"the excess at {peak.at.mass:.4g} is not claimed as a peak: {fault}")
-    return scanner
+    return scanner, misfits

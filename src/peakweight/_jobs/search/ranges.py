@@ -84,6 +84,8 @@ def narrowed(channel: Channel, bins: slice, without: str | None) -> Channel:
         use[bins],
         sidebands if len(sidebands.mass) else model.sidebands[:1],
         components,
+        model.switches,
+        model.weighted,
     )
     data = channel.data and {
         name: [Spectrum(y[bins], q[bins]) for y, q in spectra]

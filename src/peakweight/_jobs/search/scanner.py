@@ -20,7 +20,7 @@ from .morphing import Morphing
 
 # Within this many resolutions, a hypothesis is a found peak itself and not a neighbour of it.
 OWN = 1.5
-_NEXT_TO_NONE = 0.01
+_NEXT_TO_NONE, _FEWEST_CLEAN_BINS = 0.01, 3
 
 
 class Hypothesis(NamedTuple):
@@ -96,6 +96,16 @@ class Scanner:
             }
         return other
 
+    def has_room_for(self, peak: Found) -> bool:
+        """Whether the peaks would still leave each channel some bins of plain background."""
+        return all(
+            dataclasses.replace(
+                m.inputs, parts=[*m.inputs.parts, *(p.parts[k] for p in (*self.peaks, peak))]
+            ).clean.sum()
+            >= _FEWEST_CLEAN_BINS
+            for k, m in enumerate(self.morphings)
+        )
+
     def _is_same_fit(self, other: Scanner, at: Hypothesis, changed: Collection[Found]) -> bool:
         """Whether it has the same bins there, with next to no event of the `changed` peaks."""
         for k, (ours, theirs) in enumerate(zip(self._row(at), other._row(at), strict=True)):
@@ -109,6 +119,14 @@ class Scanner:
 
     def _row(self, at: Hypothesis) -> list[Block]:
         return self.blocks[np.searchsorted(self._starts, at.mass, "right")]
+
+    def block(self, at: Hypothesis, channel: str) -> Block:
+        return next(block for block in self._row(at) if block.channel.name == channel)
+
+    def sees(self, at: Hypothesis, mass: float) -> bool:
+        """Whether this mass lies in the hypothesis's fit range, in any channel."""
+        ranges = (block.fit_range(*at) for block in self._row(at))
+        return any(low <= mass < high for low, high in ranges)
 
     def distance(self, mass: float, peak: Found) -> float:
         """In the sharpest channel's resolutions, widened by the peak's natural width."""

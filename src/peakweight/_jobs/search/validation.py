@@ -2,80 +2,165 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..._analysis.channel import Channel, unfitted, workspace
-from ..._base import FitError
+from ..._analysis.channel import Channel, workspace
+from ..._analysis.validation import Checks, Validator, made
 from ..._channel.method import UNWEIGHTED
-from ..._checks import scan, weights
+from ..._channel.spurious import of_control, of_freer_functions
+from ..._checks import bias, scan
+from ..._checks.background import gain_of_bending
 from ..._checks.channels import severity, worst_of
-from ..._checks.verdict import Check, untested
+from ..._checks.linear import LinearFit
+from ..._checks.sculpting import Bump
+from ..._checks.verdict import Check, Raw, untested
+from ..._config.schema import Checks as Thresholds
+from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec
 from ..._spectra.lineshapes import bins_under
 from .scanner import Hypothesis, Scanner
 
-Checks = dict[str, Check]
+# In errors: how far the weighted yield may lie above the unweighted one, for a peak to be real.
+_AS_A_REAL_PEAK = 3.0
+# A fault that is a smaller share of an excess than these fails its check, but did not make it.
+_SPURIOUS_SHARE, _SCULPTED_SHARE = 0.1, 0.2
 
 
-def _linear(channel: Channel, method: str, spec: Spec | None) -> scan.LinearFit:
-    """Blind, `spec` is None, and only the sidebands are looked at."""
-    if spec:
-        return scan.LinearFit(Kernel(spec), spec.observed, np.ones_like(channel.inputs.use))
-    y = np.concatenate([y for y, _ in channel.background.spectra(channel.methods[method])])
-    return scan.LinearFit(
-        Kernel(unfitted([channel], method, observed=False)), y, channel.inputs.use
-    )
+class AtMass:
+    """One channel's checks at one hypothesis.
 
+    With `afresh`, the channel is not the scanner's own, and is fitted anew. `thresholds` replace
+    the config's.
+    """
 
-def _of_channel(scanner: Scanner, at: Hypothesis, channel: Channel, *, afresh: bool) -> Checks:
-    def linear(method: str) -> scan.LinearFit:
-        if scanner.blind or afresh:
-            return _linear(
-                channel,
-                method,
-                None if scanner.blind else workspace([channel], method, observed=True),
+    def __init__(
+        self,
+        scanner: Scanner,
+        at: Hypothesis,
+        channel: Channel,
+        *,
+        afresh: bool,
+        thresholds: Thresholds | None = None,
+    ) -> None:
+        self._scanner, self._at, self.channel, self._afresh = scanner, at, channel, afresh
+        self._block = scanner.block(at, channel.name)
+        self._validator = Validator(channel, scanner.main, len(scanner.hypotheses), thresholds)
+        self._width, all_bins = self._block.morphing.extent(*at), self._block.morphing.inputs.use
+        # Sliding fit ranges overlap, and count as three independent ones to a length.
+        self._ranges = 1 + 3 * (len(all_bins) / len(channel.inputs.use) - 1)
+        self._specs, self._fits = dict[str, Spec](), dict[str, LinearFit]()
+
+    def _spec(self, method: str) -> Spec:
+        if method not in self._specs:
+            channels = [self.channel]
+            self._specs[method] = (
+                workspace(channels, method, observed=True)
+                if self._afresh
+                else self._scanner.fit(self._at, method, self.channel.name, channels).spec
             )
-        return _linear(channel, method, scanner.fit(at, method, channel.name, [channel]).spec)
+        return self._specs[method]
 
-    limits, masses, edges = channel.config.checks, len(scanner.hypotheses), channel.inputs.edges
-    morphing = next(m for m in scanner.morphings if m.inputs.name == channel.name)
-    width, fit = morphing.extent(*at), linear(scanner.main)
-    ranges = 1 + 3 * (len(morphing.inputs.use) / len(channel.inputs.use) - 1)
-    backgrounds = channel.background.fitted(channel.main)
-    order = min(max(len(b.curve.tangent) for b in backgrounds), 6)
-    checks_by_name = {
-        "background_fit": scan.background_fit(fit, limits.background_fit, ranges),
-        "spurious_signal": scan.spurious_signal(
-            fit, edges, (at.mass, width), order, limits.spurious_signal, masses
-        ),
-    }
-    if channel.main.transform:
-        checks_by_name["sculpting"] = scan.sculpting(
-            fit, linear(UNWEIGHTED.name), limits.sculpting, masses
+    def fit(self, method: str) -> LinearFit:
+        """Of the data, or while blind of the sidebands."""
+        if method not in self._fits:
+            if self._scanner.blind:
+                self._fits[method] = Validator(self.channel, method).sideband_fit
+            else:
+                spec, everything = self._spec(method), np.ones_like(self.channel.inputs.use)
+                self._fits[method] = LinearFit(Kernel(spec), spec.observed, everything)
+        return self._fits[method]
+
+    def difference(self) -> Raw:
+        """The weighted mu less the unweighted one."""
+        names = self._scanner.main, UNWEIGHTED.name
+        weighted, plain = map(self.fit, names)
+        if self._scanner.blind:
+            return weighted.difference_to(plain)
+        one, other = (Kernel(self._spec(name)) for name in names)
+        return bias.difference(one, other, (weighted.mu, plain.mu))
+
+    def _sculpting(self) -> Check:
+        """A real peak raises the mean weight too. Unlike a sculpted one, it is there unweighted."""
+        check = self._validator.sculpting_at_the_signal()
+        if check.passed is False and isinstance(check.details, Bump) and check.raw > 0:
+            difference = self.difference()
+            if difference.figure < _AS_A_REAL_PEAK * difference.error:
+                reason = "the mean weight has a bump here, but a real peak would explain it."
+                return untested(check.threshold, reason)
+        return check
+
+    def _spurious_signal(self) -> Check:
+        channel, method, fit = self.channel, self._validator.method, self.fit(self._scanner.main)
+        templates = of_freer_functions(fit, channel.background, method, channel.signal)
+        if channel.control is not None:
+            regions = channel.modeller.regions(method, channel.signal, bare=True)
+            templates |= of_control(
+                channel.modeller, method, Kernel(assemble(regions)), channel.control
+            )
+        return self._validator.spurious_signal(fit, templates)
+
+    def checks(self) -> Checks:
+        """A peak that is fitted `afresh` is checked as `run` checks its window, too."""
+        channel, validator, block, main = (
+            self.channel,
+            self._validator,
+            self._block,
+            self._scanner.main,
         )
-        under, whole = bins_under(at.mass, width / 2, edges), [b.whole for b in backgrounds]
-        checks_by_name["weight_tail"] = weights.weight_tail(
-            whole, channel.background.plain, under, limits.weight_tail
-        )
-    return checks_by_name
+        width, edges = self._width, channel.inputs.edges
+        checks: dict[str, Callable[[], Check]] = {
+            "background_fit": lambda: validator.background_fit(self.fit(main), self._ranges),
+            "spurious_signal": self._spurious_signal,
+        }
+        if validator.method.transform:
+            under = bins_under(self._at.mass, width / 2, edges)
+            checks["sculpting"] = self._sculpting
+            checks["weight_tail"] = lambda: validator.weight_tail(under, block.weights)
+            if (control := channel.control) is not None:
+                checks["sculpting_control"] = lambda: validator.sculpting_control(control, None)
+            if self._afresh:
+                checks["agreement"] = lambda: validator.agreement(self.difference())
+        if self._afresh:
+            window = bins_under(self._at.mass, width, edges)
+            checks["peak_fit"] = lambda: validator.peak_fit(self._spec(main), window)
+        return made(checks, channel.config.checks) | block.checks
+
+    def gain_of_bending(self) -> float:
+        """The deviance that a freer function would gain, beside the signal."""
+        model = self.channel.background
+        order = model.shape_parameters(self._validator.method)
+        return gain_of_bending(self.fit(self._scanner.main), model.edges, order)
+
+    def that_explain_it(self) -> list[str]:
+        """The checks whose fault could have made this excess, so that it is no claim."""
+        validator, fit = self._validator, self.fit(self._scanner.main)
+        limits = validator.thresholds
+        failed = {
+            "background_fit": validator.background_fit(fit, self._ranges).passed is False,
+            "spurious_signal": self._spurious_signal().value
+            > max(limits.spurious_signal, _SPURIOUS_SHARE * abs(fit.mu) / fit.error),
+        }
+        if validator.method.transform:
+            under = bins_under(self._at.mass, self._width / 2, self.channel.inputs.edges)
+            failed["weight_tail"] = (
+                validator.weight_tail(under, self._block.weights).passed is False
+            )
+            if self._sculpting().passed is False:
+                difference, plain = self.difference(), max(self.fit(UNWEIGHTED.name).mu, 0)
+                failed["sculpting"] = (
+                    difference.figure - _SCULPTED_SHARE * plain > _AS_A_REAL_PEAK * difference.error
+                )
+        return [name for name, fails in failed.items() if fails]
 
 
 def checks_at(
     scanner: Scanner, at: Hypothesis, channels: Sequence[Channel], *, afresh: bool = False
 ) -> dict[str, Checks]:
-    """By channel. With `afresh`, the `channels` are not the scanner's own, and are fitted anew."""
-    by_channel = {}
-    for channel in channels:
-        try:
-            by_channel[channel.name] = _of_channel(scanner, at, channel, afresh=afresh)
-        except FitError as error:
-            by_channel[channel.name] = {
-                "background_fit": untested(channel.config.checks.background_fit, f"{error}.")
-            }
-    return by_channel
+    """By channel."""
+    return {c.name: AtMass(scanner, at, c, afresh=afresh).checks() for c in channels}
 
 
 def over_the_scan(checks: Mapping[Hypothesis, dict[str, Checks]], scope: str) -> Checks:

@@ -1,0 +1,261 @@
+"""The checks of one method in one channel, as `run` and `search` both make them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from scipy import stats
+
+from .._base import Array, FitError
+from .._channel.method import UNWEIGHTED
+from .._channel.scored import Scored
+from .._channel.spurious import sideband_fit
+from .._checks import background, bias, weights
+from .._checks.independence import MassInformation, mass_independence
+from .._checks.linear import LinearFit
+from .._checks.peak import peak_fit
+from .._checks.sculpting import MeanWeight, Shapes, around, like_the_signal, sculpting
+from .._checks.verdict import Check, Raw, untested, verdict
+from .._choice.merit import OneSpectrum
+from .._config.schema import Checks as Thresholds
+from .._events.table import Events
+from .._model.kernel import Kernel
+from .._model.spec import Spec
+from .._spectra.families import NONE
+from .._spectra.moments import Spectrum, Templates
+from .._weights.steps import steps_of
+from . import advice
+from .channel import Channel
+
+Checks = dict[str, Check]
+_MOST_EVENTS = weights.ROWS_FOR_CORRELATIONS
+
+
+def made(checks: Mapping[str, Callable[[], Check]], thresholds: Thresholds) -> Checks:
+    """Make each check. One whose own fit fails costs only itself."""
+    verdicts = {}
+    for name, check in checks.items():
+        try:
+            verdicts[name] = check()
+        except FitError as error:
+            threshold = getattr(thresholds, name.removesuffix("_control"))
+            verdicts[name] = untested(threshold, f"{error}.")
+    return verdicts
+
+
+class ScoreInputs:
+    """The sideband events outside the `gap`, with the inputs as the score's model gets them.
+
+    Every method is a function of that score, so they all share this.
+    """
+
+    def __init__(self, channel: Channel, gap: tuple[float, float]) -> None:
+        self._channel, self.gap, ratio = channel, gap, channel.learned.ratio
+        self._stored = channel.inputs.reference[:_MOST_EVENTS].outside(*gap)
+        self._flattening = ratio.flattening if ratio.flat else None
+        self.events: Events = self._flattening(self._stored) if self._flattening else self._stored
+        scored = channel.background.reference[:_MOST_EVENTS]
+        self.scored = scored[(scored.mass < gap[0]) | (scored.mass >= gap[1])]
+        self.names = [channel.config.labels.get(n, n) for n in channel.config.weight.shown]
+
+    @functools.cached_property
+    def information(self) -> MassInformation | None:
+        channel, flattening = self._channel, self._flattening
+        steps = steps_of(flattening, self._stored, self.gap) if flattening else []
+        signal = channel.modeller.regions(UNWEIGHTED, channel.signal, bare=True)[0].samples[0].mean
+        spectra = channel.inputs.edges, channel.background.plain, signal
+        return MassInformation.of(self.events, self.scored.score, steps, *spectra, self.gap)
+
+    @functools.cached_property
+    def correlations(self) -> Check:
+        channel, config = self._channel, self._channel.config
+        shown = self.events.x[: len(self.names)] if channel.modeller.has_score else []
+        matrix = weights.rank_correlations([*shown, channel.weights(self.scored), self.events.mass])
+        return weights.correlations(
+            [*self.names[: len(shown)], "the weight", config.mass.label],
+            matrix,
+            len(self.events),
+            config.weight.method == "histogram",
+            config.checks.correlations,
+            advice.for_sculpting(config),
+        )
+
+
+class Validator:
+    """Makes the checks of one method. In a search, `masses` counts its hypotheses."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        name: str,
+        masses: int | None = None,
+        thresholds: Thresholds | None = None,
+    ) -> None:
+        self.channel, self.method, self.config = channel, channel.methods[name], channel.config
+        self.thresholds, self._is_scan, self._masses = (
+            thresholds or channel.config.checks,
+            bool(masses),
+            masses or 1,
+        )
+        self.backgrounds = channel.background.fitted(self.method)
+        self._curve = max((b.curve for b in self.backgrounds), key=lambda curve: curve.order)
+
+    @functools.cached_property
+    def moments(self) -> list[Templates]:
+        moments = self.channel.signal.moments(self.method, self.channel.inputs.edges)
+        return [Templates.of(m, sum(m.count.values().sum() for m in moments)) for m in moments]
+
+    @functools.cached_property
+    def _one(self) -> OneSpectrum:
+        channel = self.channel
+        regions = channel.modeller.regions(self.method, channel.signal, bare=True)
+        return OneSpectrum.of(regions, channel.goal)
+
+    @functools.cached_property
+    def sideband_fit(self) -> LinearFit:
+        return sideband_fit(self.channel.modeller, self.method, self.channel.signal)
+
+    def background_fit(self, fit: LinearFit, ranges: float = 1.0) -> Check:
+        curve = self._curve
+        function = (
+            "the simulation" if curve.family == NONE else f"{curve.family} of order {curve.order}"
+        )
+        remedy = advice.for_the_background(self.config, curve, scan=self._is_scan)
+        return background.background_fit(
+            fit, function, self.thresholds.background_fit, remedy, ranges
+        )
+
+    def spurious_signal(self, fit: LinearFit, templates: Mapping[str, Raw]) -> Check:
+        return background.spurious_signal(
+            templates,
+            fit.error,
+            self.channel.signal.events,
+            self.thresholds.spurious_signal,
+            advice.for_the_background(self.config, self._curve, scan=self._is_scan, spurious=True),
+            carried=self.config.background.spurious_nuisance,
+            masses=self._masses,
+        )
+
+    def _signal_shapes(self, *, everywhere: bool) -> Shapes:
+        signal = self._one.factors @ np.array([templates.t1 for templates in self.moments])
+        return like_the_signal(self.channel.inputs.edges, signal, everywhere=everywhere)
+
+    def _mean_weight(
+        self,
+        spectra: Sequence[Spectrum],
+        counts: Spectrum,
+        use: Array,
+        sample: Scored,
+        leak: Array | None = None,
+    ) -> MeanWeight:
+        """Of the effective weight, scaled to a mean of 1. `sample` tells its skewness."""
+        y, q = self._one.summed(spectra)
+        mean = max(y[use].sum() / max(counts.y[use].sum(), 1e-300), 1e-150)
+        w = self._one.weights(self.method, sample[: _MOST_EVENTS // (20 if self._is_scan else 1)])
+        return MeanWeight(
+            self.channel.inputs.edges,
+            Spectrum(y / mean, q / mean**2),
+            counts,
+            use,
+            order=int(np.clip(len(self._curve.tangent), 2, 5)),
+            skewness=float(stats.skew(w)) if w.std() > 1e-6 * w.mean() else 0.0,
+            leak=leak,
+        )
+
+    def sculpting_in_sidebands(self, gap: tuple[float, float]) -> Check:
+        """At every mass of the sidebands, and broadly around the `gap`."""
+        channel, model = self.channel, self.channel.background
+        leak = channel.model(UNWEIGHTED.name)[0].samples[0].mean / model.plain.mean
+        spectra, (counts,) = model.spectra(self.method), model.spectra(UNWEIGHTED)
+        scope = "Sidebands alone cannot test the window"
+        return sculpting(
+            self._mean_weight(spectra, counts, model.clean, model.reference, leak),
+            self._signal_shapes(everywhere=True),
+            around(model.edges, gap),
+            self.thresholds.sculpting,
+            scope + ("." if channel.control else ": add a control sample for that."),
+            advice.for_sculpting(self.config),
+        )
+
+    def sculpting_at_the_signal(self) -> Check:
+        """At the signal's own mass, in the data that may be seen."""
+        channel, model, use = self.channel, self.channel.background, self.channel.background.clean
+        spectra, (counts,) = model.spectra(self.method), model.spectra(UNWEIGHTED)
+        if channel.data:
+            spectra, (counts,) = channel.data[self.method.name], channel.data[UNWEIGHTED.name]
+            use = use | ~model.use
+        return sculpting(
+            self._mean_weight(spectra, counts, use, model.reference),
+            self._signal_shapes(everywhere=False),
+            None,
+            self.thresholds.sculpting,
+            "",
+            advice.for_sculpting(self.config),
+            self._masses,
+        )
+
+    def sculpting_control(self, control: Scored, gap: tuple[float, float] | None) -> Check:
+        """At the signal's own mass, and broadly around the `gap`, in the control sample."""
+        edges = self.channel.inputs.edges
+        count = UNWEIGHTED.moments(edges, control)[0].count
+        counts, use = (
+            Spectrum(count.values(), np.asarray(count.variances())),
+            np.ones(len(edges) - 1, bool),
+        )
+        return sculpting(
+            self._mean_weight(self.method.spectra(edges, control), counts, use, control),
+            self._signal_shapes(everywhere=False),
+            around(edges, gap) if gap else None,
+            self.thresholds.sculpting,
+            "This is the control sample, at the signal's mass.",
+            advice.for_sculpting(self.config),
+            self._masses,
+        )
+
+    def mass_independence(self, inputs: ScoreInputs) -> Check:
+        threshold = self.thresholds.mass_independence
+        w = self._one.weights(self.method, inputs.scored)
+        if not self.channel.modeller.has_score or (w.size and not np.ptp(w)):
+            finding = "Every event has the same weight, so none can fake a signal."
+            return verdict(True, Raw(0.0, 0.0), 0.0, threshold, finding, "")
+        remedy = advice.for_sculpting(self.config)
+        return mass_independence(
+            inputs.information, w, self._one.variance, inputs.names, threshold, remedy
+        )
+
+    def _sideband_weights(self) -> Array:
+        return self.channel.weights(self.channel.background.reference)
+
+    def weight_tail(self, window: Array, w: Array | None = None) -> Check:
+        """In the bins of the `window`. `w` are the sidebands' weights, if at hand."""
+        return weights.weight_tail(
+            [background.whole for background in self.backgrounds],
+            self.channel.background.plain,
+            window,
+            self._sideband_weights() if w is None else w,
+            self.thresholds.weight_tail,
+            advice.for_the_tail(self.config, self.channel.transform.alpha, bins=True),
+        )
+
+    def largest_event(self) -> Check:
+        remedy = advice.for_the_tail(self.config, self.channel.transform.alpha)
+        return weights.largest_event(
+            self._sideband_weights(), self.thresholds.largest_event, remedy
+        )
+
+    def agreement(self, difference: Raw) -> Check:
+        remedy = advice.for_the_agreement(self.config)
+        return bias.agreement(
+            difference, self.channel.signal.events, self.thresholds.agreement, remedy
+        )
+
+    def peak_fit(self, spec: Spec, window: Array) -> Check:
+        """Of the method's workspace with the data, in the bins of the `window`."""
+        signal = self.channel.signal
+        noise = (
+            signal.events**2 * np.array([t.variance for t in self.moments]) * (signal.peak is None)
+        )
+        threshold, remedy = self.thresholds.peak_fit, advice.for_the_peak(self.config)
+        return peak_fit(Kernel(spec), spec.observed, noise, window, threshold, remedy)
