@@ -156,6 +156,9 @@ def _next(
     z = _elsewhere(scanner, scanner.main, refused, misfits)
     if not z or max(z.values()) < scanner.settings.claim:
         return None
+    if _is_a_misfit(scanner, largest := max(z, key=z.__getitem__)):
+        misfits.append(largest)
+        return _next(scanner, refused, misfits, number)
     plain = (
         _elsewhere(scanner, UNWEIGHTED.name, refused, misfits) if scanner.learns_from_data else {}
     )
