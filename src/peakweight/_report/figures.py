@@ -105,6 +105,9 @@ def _summary(result: Outcome) -> WeightSummary:
 def _shapes(axes: Axes, shapes: Densities) -> None:
     if shapes.scale == "asinh":
         axes.set_xscale("asinh", linear_width=shapes.linear_width)
+        decades = shapes.linear_width * 10.0 ** np.arange(1, 20)
+        axes.set_xticks([*-decades, 0, *decades])
+        axes.xaxis.set_major_formatter("{x:g}")
     else:
         axes.set_xscale(shapes.scale)
     axes.stairs(shapes.background, shapes.edges, fill=True, color=SKY, alpha=0.6, label="Sidebands")

@@ -93,7 +93,7 @@ def excess(result: ScanOutcome, channel: str, index: int) -> Figure:
     shown, method = result.spectra[channel], result.results.scan.main
     fit, bins = (
         shown.excesses[index].fits[method],
-        _bins_around(shown.excesses[index], method, 2 * _AROUND),
+        _bins_around(shown.excesses[index], method, _AROUND),
     )
     return draw_spectrum(
         fit.edges[bins.start : bins.stop + 1],

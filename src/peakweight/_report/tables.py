@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._checks.verdict import Check
 from .._checks.weights import Correlations
 from .._diagnostics import Adjustment
 from .._inference.regime import TOYS
@@ -35,6 +37,13 @@ def quoted(figures: Measured | Yield | Excess) -> Quoted:
 
 def percent(gain: Gain) -> str:
     return f"{gain.gain:+z.1%} ± {gain.error:.1%}"
+
+
+def raw(check: Check) -> Cell:
+    """A check's figure, with its error if it has one."""
+    if math.isnan(check.raw):
+        return "-"
+    return Quoted(check.raw, check.raw_error) if check.raw_error > 1e-4 else f"{check.raw:z.4f}"
 
 
 def _marked(text: str, method: str) -> str:

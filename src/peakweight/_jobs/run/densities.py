@@ -85,7 +85,7 @@ def densities_of_input(background: Array, signal: Array, g: Array) -> Densities:
     elif low > 0:
         edges, scale = np.geomspace(low, high * (1 + 1e-9), _BINS + 1), "log"
     else:
-        middle = 10 ** np.floor(np.log10(middle))
+        middle = 10 ** np.floor(np.log10(middle / 2))
         ends = np.arcsinh(np.array([low, high]) / middle)
         edges, scale = middle * np.sinh(np.linspace(ends[0], ends[1], _BINS + 1)), "asinh"
     densities = _filled(background, signal, g, edges, scale, float(middle))
