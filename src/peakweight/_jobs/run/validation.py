@@ -31,7 +31,7 @@ from ..._spectra.noise import is_noisy
 from .comparison import Comparison
 
 # Signal events below which the difference of two yields is far from Gaussian.
-_FEWEST_TO_COMPARE = 30
+_FEWEST_TO_COMPARE = 10
 _Makers = dict[str, Callable[[], Check]]
 
 
@@ -185,8 +185,6 @@ class CombinedChecks:
 
         def of_strengths() -> Check:
             threshold = max(t.channel_compatibility for t in thresholds)
-            if infer(spec).few:
-                return untested(threshold, "the channels hold too few events.")
             return channel_compatibility(spec, owner, threshold)
 
         def of_masses() -> Check:
