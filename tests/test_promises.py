@@ -119,6 +119,13 @@ def test_stored_weights_of_version_2(name):
     assert weight.classes(SECOND["events"]).tolist() == classes
 
 
+def test_a_stored_weight_of_version_3():
+    path = STORED / "v3" / "weight_ties.json"
+    assert json.loads(path.read_text())["version"] == 3
+    recorded = json.loads(path.with_suffix(".expected.json").read_text())
+    assert pw.Weight.load(path)(recorded["events"]) == pytest.approx(recorded["weights"], rel=1e-6)
+
+
 def test_stored_moments():
     moments = pw.Moments.load(STORED / "v1" / "moments.root")  # w = 2 and 3, with g = 1 and -0.5
     found = [moments.count.values(), moments.first.values(), moments.second.values()]

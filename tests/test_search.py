@@ -234,6 +234,41 @@ def test_a_carved_peak_is_not_claimed_and_shows_while_blind():
     assert results["checks"]["sculpting"]["details"]["values"][results["masses"].index(91)] is None
 
 
+def test_a_real_excess_is_not_taken_for_sculpting_and_is_drawn():
+    settings = config(mass=OPEN, weight=GIVEN, search=SCAN | {"masses": [76, 82, 90, 100]})
+    with quietly():
+        result = pw.search(settings, unblind=True, **with_peaks(3, (400, 82)))
+    assert failed(result.results) == []
+    assert {"mass_independence", "largest_event", "agreement"} <= set(result.results["checks"])
+    (peak,), (axes,) = result.results["peaks"], pw.plot.scan_spectrum(result).axes
+    assert [text.get_text() for text in axes.texts] == [f"{peak['mass']:.5g}"]
+    whole, background = (patch.get_data().values for patch in axes.patches)
+    assert (whole - background).sum() == pytest.approx(400, abs=3 * 90)
+
+
+def test_a_large_peak_with_a_wrong_kappa_is_claimed_and_fails_its_checks():
+    """Its inputs are more signal-like than simulated, so the weighted yield is 12% too high."""
+    given = with_peaks(3, (20_000, 82), background=100_000)
+    given["data"].iloc[-20_000:, given["data"].columns.get_loc("r")] *= 1.2
+    settings = config(mass=OPEN, weight=GIVEN, search=SCAN | {"masses": [82, 100]})
+    results = search(settings, unblind=True, **given)
+    assert len(results["peaks"]) == 1 and {"sculpting", "agreement"} <= set(failed(results))
+
+
+@pytest.mark.usefixtures("unrendered")
+@pytest.mark.parametrize("mass", [OPEN, config()["mass"]], ids=["open", "window"])
+def test_a_scan_whose_function_misfits_stops_looking(mass, tmp_path, monkeypatch):
+    given = with_peaks(0, background=60_000)
+    data, rng = given["data"], np.random.default_rng(1)
+    given["data"] = data[rng.random(len(data)) < stats.norm.cdf(data.m, 78, 4)]
+    monkeypatch.delattr("peakweight._jobs.search.scanner.Scanner.with_peaks")
+    settings = config(mass=mass, weight=GIVEN, search=SCAN | {"step": 6})
+    results = search(settings, unblind=True, out=tmp_path, **given)
+    assert results["peaks"] == [] and "background_fit" in failed(results)
+    assert any("function misfits" in text for text in results["warnings"])
+    assert None not in results["methods"]["continuous"]["observed_limit"]
+
+
 def test_a_wide_peak_is_found_at_its_width_and_each_width_has_a_limit(tmp_path):
     given, rng = with_peaks(5), np.random.default_rng(6)
     wide = events(rng, 1500, True).assign(
