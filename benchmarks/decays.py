@@ -29,6 +29,7 @@ STORAGE = {
     "exact": momenta("{pt}"),
     "1 GeV": momenta(rounded("{pt}", 1)),
     "2 GeV": momenta(rounded("{pt}", 2)),
+    "5 GeV": momenta(rounded("{pt}", 5)),
     "integer, 10 GeV": momenta("floor({pt} / 10)"),
     "saturated at 65": momenta("where({pt} < 65, {pt}, 65)"),
     "sentinel": momenta("where(abs({eta}) < 2.2, {pt}, -999)"),

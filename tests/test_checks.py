@@ -88,11 +88,11 @@ def test_signal_in_the_sidebands_fails_the_injection():
     )
 
 
-def test_a_wild_weight_fails_the_tail_checks_and_the_asymptotics():
+def test_a_wild_weight_fails_the_tail_checks():
     found = checks(samples(1, 5000, 50), weight=expression("r", alpha=1.5), background={"order": 1})
-    assert all(
-        found[name]["passed"] is False for name in ("weight_tail", "largest_event", "asymptotics")
-    )
+    assert all(found[name]["passed"] is False for name in ("weight_tail", "largest_event"))
+    # Here the formula understates Z by 0.5, which is safe.
+    assert found["asymptotics"]["passed"] and found["asymptotics"]["raw"] < -0.3
 
 
 def test_a_variable_that_follows_the_mass_fails_the_correlations():
