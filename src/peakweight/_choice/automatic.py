@@ -204,13 +204,10 @@ def _simplification(trials: Sequence[Trial], best: Trial) -> Diagnostics:
     )
 
 
-def choose(
-    scorer: Scorer, samples: Samples, *, may_drop: bool, only_linear: bool = False
-) -> Choice:
+def choose(scorer: Scorer, samples: Samples, *, only_linear: bool = False) -> Choice:
     """Choose the learner, then the transform, and then whether to weight at all.
 
-    Where every learner tells the mass, the caller `may_drop` an input. Otherwise milder transforms
-    are the last resort.
+    Where every learner tells the mass, the simplest one is tried with milder transforms.
     """
     (optimal, *milder), trials = _options(scorer), _Trials(scorer, samples, only_linear=only_linear)
     learners, unweighted = [trials.add(name, optimal) for name in trials.models], trials.unweighted
@@ -219,8 +216,7 @@ def choose(
         sculpts = any(t.candidate.refused == SCULPTS for t in learners)
         return Choice(trials.made, unweighted, None, cautioned(_ALL_SCULPT) if sculpts else NOTHING)
     first = trials.first_that_hides_the_mass(sound, forgive=HEAVY)
-    if first is None and may_drop:
-        return Choice(trials.made, unweighted, None, blame=trials.blame(sound[0]))
+    blame = None if first else trials.blame(sound[0])
     learner = (first or sound[0]).candidate.learner
     tempered = [trials.add(learner, option) for option in milder]
     best = trials.first_that_hides_the_mass([first, *tempered] if first else tempered)
@@ -229,5 +225,9 @@ def choose(
         or best.candidate.refused == SCULPTS
         or best.gain_over(unweighted)[0] < WORTH_HAVING
     ):
-        return Choice(trials.made, unweighted, None, _simplification(trials.made, unweighted))
-    return Choice(trials.made, best, trials.models[learner], _simplification(trials.made, best))
+        return Choice(
+            trials.made, unweighted, None, _simplification(trials.made, unweighted), blame
+        )
+    return Choice(
+        trials.made, best, trials.models[learner], _simplification(trials.made, best), blame
+    )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -156,25 +156,32 @@ def _scorer_and_samples(task: Task, flattening: Flattening) -> tuple[Scorer, Sam
 
 
 def _least_missed(scorer: Scorer, samples: Samples, suspects: list[int]) -> int:
-    """The input without which a linear weight is safe and best. If none is safe, the first."""
-    choices = {
-        k: choose(scorer, samples.without(k), may_drop=True, only_linear=True) for k in suspects
-    }
-    figures = {
-        k: choice.best.candidate.figure for k, choice in choices.items() if choice.blame is None
-    }
+    """The input without which a safe linear weight is best. If none is safe, the first."""
+    choices = {k: choose(scorer, samples.without(k), only_linear=True) for k in suspects}
+    figures = {k: choice.best.candidate.figure for k, choice in choices.items() if choice.models}
     return max(figures, key=figures.__getitem__, default=suspects[0])
 
 
-def _automatic(task: Task) -> Learned:
-    config, seed = task.inputs.config, task.inputs.config.seed
-    flattening, diagnostics = _decorrelation(task)
+class _Attempt(NamedTuple):
+    """The choice with some inputs, and the reports of those that were left out."""
+
+    flattening: Flattening
+    scorer: Scorer
+    samples: Samples
+    choice: Choice
+    diagnostics: Diagnostics
+
+
+def _attempts(task: Task) -> Iterator[_Attempt]:
+    """With all inputs, and then with one fewer each time, for as long as they tell the mass."""
+    config, (flattening, diagnostics) = task.inputs.config, _decorrelation(task)
     while True:
         scorer, samples = _scorer_and_samples(task, flattening)
+        choice = choose(scorer, samples)
+        yield _Attempt(flattening, scorer, samples, choice, diagnostics)
         used = [k for k, column in enumerate(flattening.columns) if column is not UNUSED]
-        choice = choose(scorer, samples, may_drop=config.switches.input_removal and len(used) > 1)
-        if choice.blame is None:
-            break
+        if choice.blame is None or len(used) < 2 or not config.switches.input_removal:
+            return
         suspects = sorted(used, key=choice.blame.__getitem__, reverse=True)[:_MOST_SUSPECTS]
         dropped = _least_missed(scorer, samples, suspects)
         columns = [UNUSED if k == dropped else c for k, c in enumerate(flattening.columns)]
@@ -184,6 +191,12 @@ def _automatic(task: Task) -> Learned:
             f"weight: with '{config.weight.inputs[dropped]}' the inputs tell the mass well enough "
             "to bias the yield. It is left out",
         )
+
+
+def _automatic(task: Task) -> Learned:
+    seed = task.inputs.config.seed
+    best = max(_attempts(task), key=lambda attempt: attempt.choice.best.candidate.figure)
+    flattening, scorer, samples, choice, diagnostics = best
     diagnostics += choice.diagnostics
     if choice.models is None:
         return Learned(
