@@ -135,8 +135,8 @@ def two_channels(analysis, errors=10, **of_the_second):
 
 def control_peak(analysis, size):
     """Within the control resonance's background, x rises toward both ends of its range."""
-    config, tables = analysis.inputs(errors=10)
-    rng, n = analysis.rng(8), analysis.events * min(analysis.times, 20)
+    config, tables = analysis.inputs(errors=20)
+    rng, n = analysis.rng(8), analysis.events * analysis.times
     smooth = peak(rng, n, shift=0) | {"m": rng.uniform(80, 100, n)}
     smooth["x"] += size * ((smooth["m"] - 90) / 10) ** 2
     config["signal"] |= {
@@ -203,7 +203,7 @@ FAULTS = [
         lambda a, size: two_channels(a, mass=125 + size),
         4,
     ),
-    Fault("sweights", "An input that bends under the control resonance", control_peak, 1.2),
+    Fault("sweights", "An input that bends under the control resonance", control_peak, 3),
 ]
 
 
@@ -233,6 +233,9 @@ def size_for_one_error(index, events):
         return optimize.brentq(lambda size: heaviest(events, size) - 1, -0.7, fault.most)
     # The sample's own noise is the same at each size, so it cancels.
     noise = pull(fault, events, 0)
+    if (most := abs(pull(fault, events, fault.most) - noise)) < 1:
+        print(f"{fault.checks}: with {events} events the bias only reaches {most:.2f} errors")
+        return fault.most
     return optimize.brentq(
         lambda size: abs(pull(fault, events, size) - noise) - 1, 0, fault.most, rtol=0.03
     )
