@@ -30,7 +30,8 @@ from . import advice
 from .channel import Channel
 
 Checks = dict[str, Check]
-_MOST_EVENTS = weights.ROWS_FOR_CORRELATIONS
+# These bound the checks' cost. A search needs the weights' skewness at every mass.
+_MOST_EVENTS, _MOST_FOR_A_SKEWNESS = 200_000, 20_000
 
 
 def made(checks: Mapping[str, Callable[[], Check]], thresholds: Thresholds) -> Checks:
@@ -153,7 +154,9 @@ class Validator:
         """Of the effective weight, scaled to a mean of 1. `sample` tells its skewness."""
         y, q = self._one.summed(spectra)
         mean = max(y[use].sum() / max(counts.y[use].sum(), 1e-300), 1e-150)
-        w = self._one.weights(self.method, sample[: _MOST_EVENTS // (20 if self._is_scan else 1)])
+        w = self._one.weights(
+            self.method, sample[: _MOST_FOR_A_SKEWNESS if self._is_scan else _MOST_EVENTS]
+        )
         return MeanWeight(
             self.channel.inputs.edges,
             Spectrum(y / mean, q / mean**2),

@@ -13,7 +13,6 @@ from .._inference.figures import Calibrated
 from .._spectra.background import Background
 from .verdict import Check, Raw, untested, verdict
 
-ROWS_FOR_CORRELATIONS = 200_000
 # With fewer events than these, an ordinary weight would fail for want of events alone.
 _FOR_CORRELATIONS, _TIMES_THE_THRESHOLD = 20, 8
 

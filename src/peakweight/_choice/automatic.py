@@ -220,14 +220,8 @@ def choose(scorer: Scorer, samples: Samples, *, only_linear: bool = False) -> Ch
     learner = (first or sound[0]).candidate.learner
     tempered = [trials.add(learner, option) for option in milder]
     best = trials.first_that_hides_the_mass([first, *tempered] if first else tempered)
-    if (
-        best is None
-        or best.candidate.refused == SCULPTS
-        or best.gain_over(unweighted)[0] < WORTH_HAVING
-    ):
-        return Choice(
-            trials.made, unweighted, None, _simplification(trials.made, unweighted), blame
-        )
-    return Choice(
-        trials.made, best, trials.models[learner], _simplification(trials.made, best), blame
-    )
+    sculpts = best is not None and best.candidate.refused == SCULPTS
+    if best is None or sculpts or best.gain_over(unweighted)[0] < WORTH_HAVING:
+        best = unweighted
+    models = None if best is unweighted else trials.models[learner]
+    return Choice(trials.made, best, models, _simplification(trials.made, best), blame)

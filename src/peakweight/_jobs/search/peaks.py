@@ -122,7 +122,10 @@ def _is_a_misfit(scanner: Scanner, at: Hypothesis) -> bool:
     Other real peaks spoil the fit too, but a smooth function takes up little of them.
     """
     at_mass = (AtMass(scanner, at, channel, afresh=False) for channel in scanner.channels(at))
-    gain = sum(channel.gain_of_bending() for channel in at_mass)
+    try:
+        gain = sum(channel.gain_of_bending() for channel in at_mass)
+    except FitError:  # of one channel alone, which the scan reports
+        return False
     return gain > max(scanner.fit(at, scanner.main).asymptotic_significance ** 2, _GROSS_MISFIT)
 
 

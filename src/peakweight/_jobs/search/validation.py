@@ -102,31 +102,28 @@ class AtMass:
             )
         return self._validator.spurious_signal(fit, templates)
 
+    def _weight_tail(self) -> Check:
+        under = bins_under(self._at.mass, self._width / 2, self.channel.inputs.edges)
+        return self._validator.weight_tail(under, self._block.weights)
+
     def checks(self) -> Checks:
         """A peak that is fitted `afresh` is checked as `run` checks its window, too."""
-        channel, validator, block, main = (
-            self.channel,
-            self._validator,
-            self._block,
-            self._scanner.main,
-        )
-        width, edges = self._width, channel.inputs.edges
+        channel, validator, main = self.channel, self._validator, self._scanner.main
         checks: dict[str, Callable[[], Check]] = {
             "background_fit": lambda: validator.background_fit(self.fit(main), self._ranges),
             "spurious_signal": self._spurious_signal,
         }
         if validator.method.transform:
-            under = bins_under(self._at.mass, width / 2, edges)
             checks["sculpting"] = self._sculpting
-            checks["weight_tail"] = lambda: validator.weight_tail(under, block.weights)
+            checks["weight_tail"] = self._weight_tail
             if (control := channel.control) is not None:
                 checks["sculpting_control"] = lambda: validator.sculpting_control(control, None)
             if self._afresh:
                 checks["agreement"] = lambda: validator.agreement(self.difference())
         if self._afresh:
-            window = bins_under(self._at.mass, width, edges)
+            window = bins_under(self._at.mass, self._width, channel.inputs.edges)
             checks["peak_fit"] = lambda: validator.peak_fit(self._spec(main), window)
-        return made(checks, channel.config.checks) | block.checks
+        return made(checks, channel.config.checks) | self._block.checks
 
     def gain_of_bending(self) -> float:
         """The deviance that a freer function would gain, beside the signal."""
@@ -138,22 +135,20 @@ class AtMass:
         """The checks whose fault could have made this excess, so that it is no claim."""
         validator, fit = self._validator, self.fit(self._scanner.main)
         limits = validator.thresholds
-        failed = {
-            "background_fit": validator.background_fit(fit, self._ranges).passed is False,
-            "spurious_signal": self._spurious_signal().value
-            > max(limits.spurious_signal, _SPURIOUS_SHARE * abs(fit.mu) / fit.error),
-        }
+        failed = []
+        if validator.background_fit(fit, self._ranges).passed is False:
+            failed.append("background_fit")
+        harmless = max(limits.spurious_signal, _SPURIOUS_SHARE * abs(fit.mu) / fit.error)
+        if self._spurious_signal().value > harmless:
+            failed.append("spurious_signal")
         if validator.method.transform:
-            under = bins_under(self._at.mass, self._width / 2, self.channel.inputs.edges)
-            failed["weight_tail"] = (
-                validator.weight_tail(under, self._block.weights).passed is False
-            )
+            if self._weight_tail().passed is False:
+                failed.append("weight_tail")
             if self._sculpting().passed is False:
-                difference, plain = self.difference(), max(self.fit(UNWEIGHTED.name).mu, 0)
-                failed["sculpting"] = (
-                    difference.figure - _SCULPTED_SHARE * plain > _AS_A_REAL_PEAK * difference.error
-                )
-        return [name for name, fails in failed.items() if fails]
+                (excess, error), plain = self.difference(), self.fit(UNWEIGHTED.name).mu
+                if excess - _SCULPTED_SHARE * max(plain, 0) > _AS_A_REAL_PEAK * error:
+                    failed.append("sculpting")
+        return failed
 
 
 def checks_at(
