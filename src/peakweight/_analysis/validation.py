@@ -54,10 +54,12 @@ class ScoreInputs:
 
     def __init__(self, channel: Channel, gap: tuple[float, float]) -> None:
         self._channel, self.gap, ratio = channel, gap, channel.learned.ratio
-        self._stored = channel.inputs.reference[:_MOST_EVENTS].outside(*gap)
+        first = channel.inputs.reference[:_MOST_EVENTS]
+        self._stored = first.outside(*gap)
         self._flattening = ratio.flattening if ratio.flat else None
         self.events: Events = self._flattening(self._stored) if self._flattening else self._stored
-        scored = channel.background.reference[:_MOST_EVENTS]
+        # Empty sidebands have a stand-in among their scored events, which this leaves out.
+        scored = channel.background.reference[: len(first)]
         self.scored = scored[(scored.mass < gap[0]) | (scored.mass >= gap[1])]
         self.names = [channel.config.labels.get(n, n) for n in channel.config.weight.shown]
 
