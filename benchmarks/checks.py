@@ -1,6 +1,6 @@
 """Each check's false alarms, and its power at the fault that biases the yield by one error.
 
-python benchmarks/checks.py [TRIALS] [FAULT ...]
+python benchmarks/checks.py [TRIALS]
 
 All events are synthetic. The background falls exponentially, and its input x is a unit Gaussian
 that the signal has shifted by 1. A fault's size is tuned on a far larger sample, in which the bias
@@ -115,6 +115,12 @@ def following(analysis, size):
     return analysis.inputs(f"0.2 + 3 / (1 + exp(1 - 2 * (x + {size} * (m - 130))))")
 
 
+def smeared_mass(analysis, size):
+    config, tables = analysis.inputs()
+    variables = ["x", f"noise + {size} * m"]
+    return config | {"weight": {"variables": variables, "quantiles": 10, "alpha": 0.7}}, tables
+
+
 def other_inputs(analysis, size):
     config, tables = analysis.inputs(errors=5)
     return config, tables | {"data": analysis.data(5, shift=1 - size)}
@@ -204,7 +210,14 @@ FAULTS = [
         4,
     ),
     Fault("sweights", "An input that bends under the control resonance", control_peak, 3),
+    Fault(
+        "mass_independence",
+        "A learned weight, one of whose inputs is the smeared mass",
+        smeared_mass,
+        0.5,
+    ),
 ]
+OFTEN_MISSED = (0, 2, 3, 7, 8, 9)
 
 
 def pull(fault, events, size):
@@ -252,56 +265,52 @@ def verdicts(index, events, size, seed):
     return {name: check["passed"] for name, check in checks.items()}
 
 
-def main(trials, indices):
-    cases = [(index, events) for index in indices for events in SIZES]
-    with Parallel(-1) as parallel:
-        sizes = parallel(delayed(size_for_one_error)(*case) for case in cases)
-        power = {
-            case: parallel(delayed(verdicts)(*case, size, seed) for seed in range(trials))
-            for case, size in zip(cases, sizes, strict=True)
-        }
-        # With no fault, in one channel with a control sample, in two channels, and from a peak.
-        sound = collections.defaultdict(list)
-        for index, times in ((1, 3), (9, 1), (11, 1)):
-            for events in SIZES:
-                seeds = range(1000, 1000 + times * trials)
-                for checks in parallel(delayed(verdicts)(index, events, 0, seed) for seed in seeds):
-                    for name in (
-                        checks
-                        if index == 1
-                        else {"channel_compatibility", "mass_compatibility", "sweights"}
-                        & set(checks)
-                    ):
-                        sound[name, events].append(checks[name])
-                    sound["any", index, events].append(False not in checks.values())
+def failures(runs, name=None):
+    """In how many runs this check fails, or without a `name` any."""
+    return sum(checks[name] is False if name else False in checks.values() for checks in runs)
+
+
+def false_alarms(parallel, trials):
+    """With no fault: in one channel with a control sample, in two channels, and from a peak."""
+    rows = collections.defaultdict(list)
+    for index, times in ((1, 3), (9, 1), (11, 1)):
+        for events in SIZES:
+            seeds = range(1000, 1000 + times * trials)
+            runs = parallel(delayed(verdicts)(index, events, 0, seed) for seed in seeds)
+            for name in (name for name in runs[0] if len(rows[name]) < len(SIZES)):
+                untested = sum(checks[name] is None for checks in runs)
+                rows[name].append(f"{failures(runs, name)} of {len(runs)} ({untested})")
+            rows[f"any, in analysis {index}"].append(f"{failures(runs)} of {len(runs)}")
+    show([[name, *row] for name, row in rows.items()], ["false alarms (not tested)", *SIZES])
+
+
+def power(parallel, trials, indices, larger):
+    """With `larger`, at three times the size that gives one error, in the larger sample alone."""
+    sizes = SIZES[1:] if larger else SIZES
+    cases = [(index, events) for index in indices for events in sizes]
+    tuned = parallel(delayed(size_for_one_error)(*case) for case in cases)
+    runs = {
+        case: parallel(
+            delayed(verdicts)(*case, size * (3 if larger else 1), k) for k in range(trials)
+        )
+        for case, size in zip(cases, tuned, strict=True)
+    }
     rows = [
         [
-            f"`{name}`",
-            *(f"{sound[name, n].count(False)} of {len(sound[name, n])}" for n in SIZES),
+            name,
             FAULTS[index].words,
-            *(sum(checks[name] is False for checks in power[index, n]) for n in SIZES),
-            *(sum(False in checks.values() for checks in power[index, n]) for n in SIZES),
+            *(failures(runs[index, n], of) for of in (name, None) for n in sizes),
         ]
         for index in indices
         for name in FAULTS[index].checks.split()
     ]
-    header = [
-        "check",
-        "false alarms, 1,000",
-        "100,000",
-        "fault",
-        f"caught of {trials}, 1,000",
-        "100,000",
-    ]
-    show(rows, [*header, "by any check, 1,000", "100,000"])
-    print("Sizes:", dict(zip(cases, np.round(sizes, 3).tolist(), strict=True)))
-    print("Not tested when sound:", {key: v.count(None) for key, v in sound.items() if None in v})
-    print(
-        "Any false alarm:", {key[1:]: v.count(False) for key, v in sound.items() if key[0] == "any"}
-    )
+    header = [*(f"caught, {n}" for n in sizes), *(f"by any check, {n}" for n in sizes)]
+    show(rows, ["check", "three times the fault" if larger else "fault", *header])
 
 
 if __name__ == "__main__":
-    main(
-        int(sys.argv[1]) if sys.argv[1:] else 40, list(map(int, sys.argv[2:])) or range(len(FAULTS))
-    )
+    count = int(sys.argv[1]) if sys.argv[1:] else 40
+    with Parallel(-1) as workers:
+        power(workers, count, range(len(FAULTS)), larger=False)
+        power(workers, count, OFTEN_MISSED, larger=True)
+        false_alarms(workers, count)
