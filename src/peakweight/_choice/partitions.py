@@ -62,7 +62,7 @@ def _is_well_simulated(simulated: Moments) -> bool:
     return bool(variance < (SIGNAL_ERROR * max(total, 0)) ** 2)
 
 
-def best_cut(modeller: Modeller, signal: Signal, goal: str) -> Method:
+def best_cut(modeller: Modeller, signal: Signal, goal: str = DISCOVERY) -> Method:
     """The threshold with the highest figure of merit, on a coarse and then a fine grid."""
     sidebands, edges = modeller.background.reference, modeller.edges
     least = min(0.5, max(_FEWEST_AFTER_CUT / sidebands.g.sum(), 1e-4))
