@@ -60,6 +60,10 @@ def points(axes: Axes, edges: Array, y: Array, error: Array, label: str | None =
     axes.errorbar(centres, y, error, fmt="o", color="black", ms=3, lw=1, label=label, zorder=5)
 
 
+def _data_label(about: Titled) -> str:
+    return "Synthetic data" if about.synthetic else "Data"
+
+
 def _band(axes: Axes, edges: Array, centre: Array, spread: Array, label: str) -> Artist:
     return axes.stairs(
         centre + spread,
@@ -137,7 +141,7 @@ def draw_spectrum(
         x * width / widths for x in (y, error_bars(y, q), background, signal)
     )
     total = "S + B fit" if fitted else "Expected S + B"
-    points(top, edges, y, error, "Synthetic data" if about.synthetic else "Data")
+    points(top, edges, y, error, _data_label(about))
     top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label=total)
     top.stairs(background, edges, baseline=None, color=BLUE, lw=1.6, ls="--", label="Background")
     for (part, values), colour in zip(
@@ -213,14 +217,16 @@ def _variance(fitted: FittedSpectrum) -> Array:
     return np.asarray(fitted.signal_t2.values() + fitted.background_t2.values())
 
 
-def _draw_region(top: Axes, bottom: Axes, edges: Array, fitted: FittedSpectrum) -> None:
+def _draw_region(
+    top: Axes, bottom: Axes, edges: Array, fitted: FittedSpectrum, about: Titled
+) -> None:
     y = np.where(fitted.hidden, np.nan, fitted.data.values())
     background, signal = fitted.background_t1.values(), fitted.signal_t1.values()
     _pulls(bottom, edges, y, background + signal, _variance(fitted))
     per_bin = np.diff(edges).min() / np.diff(edges)
     error = error_bars(y, np.asarray(fitted.data.variances())) * per_bin
     y, background, signal = y * per_bin, background * per_bin, signal * per_bin
-    points(top, edges, y, error, "Data")
+    points(top, edges, y, error, _data_label(about))
     top.stairs(background + signal, edges, baseline=None, color=RED, lw=1.6, label="S + B")
     top.stairs(background, edges, baseline=None, color=BLUE, lw=1.6, ls="--", label="Background")
     scale_spectrum(top, background, 1.1 * np.fmax(y + error[1], background + signal), error[1])
@@ -245,7 +251,7 @@ def regions(result: Outcome, method: str | None = None) -> Figure:
         row, column = divmod(index, columns)
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
-        _draw_region(top, bottom, edges, fitted)
+        _draw_region(top, bottom, edges, fitted, result.results.about)
         top.tick_params(labelbottom=False)
         name = region.removeprefix(f"{view.name}_").replace("_0", " ").replace("_", " ")
         top.set_title(literal(name), loc="right", size=12)
