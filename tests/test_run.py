@@ -61,9 +61,9 @@ def test_the_window_changes_no_blind_result(given, blind):
 def test_unblinding_changes_no_choice(blind, unblinded):
     assert unblinded.weight.to_dict() == blind.weight.to_dict()
     for name, method in blind.results["methods"].items():
-        after = {**unblinded.results["methods"][name], "observed": None}
-        assert method.pop("checks", {}).items() <= after.pop("checks", {}).items()
-        assert after == method
+        before, after = dict(method), {**unblinded.results["methods"][name], "observed": None}
+        assert before.pop("checks", {}).items() <= after.pop("checks", {}).items()
+        assert after == before
     assert blind.results["checks"].items() < unblinded.results["checks"].items()
 
 
