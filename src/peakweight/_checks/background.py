@@ -10,6 +10,7 @@ from scipy import linalg, special
 
 from .._base import Array
 from .._spectra.grouping import groups_of
+from .._spectra.pulls import deviance_pulls
 from .linear import LinearFit, unit_columns
 from .verdict import Check, Raw, chi_squared, over_the_scan, untested, verdict
 
@@ -28,7 +29,7 @@ def goodness(fit: LinearFit) -> tuple[float, int]:
     if not len(merge):
         return 0.0, 0
     y, mean, variance = merge @ fit.y, merge @ fit.mean, merge @ fit.variance
-    pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean).clip(0) * mean / variance)
+    pulls = deviance_pulls(y, mean, variance)
     # The fit was to single bins, so it leaves the groups a little to gain.
     design = unit_columns(
         np.vstack([merge @ fit.slopes / np.sqrt(variance)[:, None], fit.constraints])

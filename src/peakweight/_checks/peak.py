@@ -9,6 +9,8 @@ from .._base import Array
 from .._fitting.starts import fit_one
 from .._model.kernel import Kernel
 from .._spectra.grouping import groups_of
+from .._spectra.pulls import deviance_pulls
+from .linear import unit_columns
 from .verdict import Check, chi_squared, over_the_scan, untested, verdict
 
 _FEWEST_EVENTS, _FEWEST_GROUPS = 15.0, 3
@@ -16,7 +18,7 @@ _FEWEST_EVENTS, _FEWEST_GROUPS = 15.0, 3
 
 def _score_test(probes: Array, fitted: Array, residuals: Array) -> tuple[float, int]:
     """The chi-squared of the residuals along `probes` beyond `fitted`, and its dimension."""
-    probes = probes / np.linalg.norm(probes, axis=0).clip(1e-300)
+    probes = unit_columns(probes)
     probes = probes - fitted @ np.linalg.lstsq(fitted, probes, rcond=None)[0]
     directions, sizes, _ = np.linalg.svd(probes, full_matrices=False)
     pulls = residuals @ directions[:, sizes > 1e-3]
@@ -31,10 +33,8 @@ def peak_fit(
     `noise` is the simulation's variance of the signal at mu = 1, as (region, bin).
     """
     pars = fit_one(kernel, y).pars[:, 0]
-    (mean, variance), signal = (
-        kernel.moments(pars),
-        kernel.signal_and_background(pars)[0][0].clip(0),
-    )
+    mean, variance = kernel.moments(pars)
+    signal = kernel.signal_and_background(pars)[0][0].clip(0)
     effective = (mean.clip(0) ** 2 / variance.clip(1e-300)).reshape(noise.shape)
     merge = np.vstack(
         [
@@ -46,13 +46,12 @@ def peak_fit(
     if inside.sum() < _FEWEST_GROUPS:
         return untested(threshold, "the window holds too few effective events.")
     mean, variance, y = merge @ mean, merge @ variance, merge @ y
-    # The deviance's root, which is near a Gaussian where (y - mean) / sigma is skewed.
-    pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean).clip(0) * mean / variance)
+    pulls = deviance_pulls(y, mean, variance)
     spread = np.sqrt(variance + pars[kernel.poi] ** 2 * (merge @ noise.ravel()))
     held = np.eye(len(pars))[kernel.constrained]
     residuals = np.r_[pulls * np.sqrt(variance) / spread, held @ (kernel.auxdata - pars)]
     fitted = np.vstack([merge @ kernel.jacobian(pars).T / spread[:, None], held])[:, ~kernel.fixed]
-    fitted = fitted / np.linalg.norm(fitted, axis=0).clip(1e-300)
+    fitted = unit_columns(fitted)
     slope = np.gradient(signal.reshape(noise.shape), axis=1)
     shapes = merge @ np.c_[slope.ravel(), np.gradient(slope, axis=1).ravel()] / spread[:, None]
     tests = [

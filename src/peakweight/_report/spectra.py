@@ -12,7 +12,6 @@ from hist.intervals import poisson_interval
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from .._base import Array, InputError, suggestion
 from .._fitting.batched import background_error
@@ -20,6 +19,7 @@ from .._inference import profiles
 from .._inference.infer import Inference
 from .._jobs.run.histograms import FittedSpectrum
 from .._jobs.run.job import Outcome
+from .._spectra.pulls import deviance_pulls
 from .._workspaces.fits import inference_of
 from .._workspaces.workspace import WorkspaceLike
 from .style import (
@@ -86,9 +86,8 @@ def _panels(edges: Array, label: str, heights: Sequence[float]) -> tuple[Figure,
 
 
 def _pulls(axes: Axes, edges: Array, y: Array, mean: Array, variance: Array) -> None:
-    """The signed root of each bin's deviance, which is near a unit Gaussian even for few events."""
     mean, variance = mean.clip(1e-300), variance.clip(1e-300)
-    pulls = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean).clip(0) * mean / variance)
+    pulls = deviance_pulls(y, mean, variance)
     reach = float(np.clip(1.15 * np.abs(pulls[np.isfinite(pulls)]).max(initial=0), 3.5, 50))
     axes.axhspan(-2, 2, color="0.93", lw=0, zorder=0)
     axes.stairs(np.nan_to_num(pulls).clip(-reach, reach), edges, fill=True, color=GREY)
