@@ -33,8 +33,9 @@ def for_the_background(config: Config, curve: Curve, *, scan: bool, spurious: bo
 
 
 def _of_the_weight(config: Config, options: list[str]) -> str:
-    frozen = "This weight is frozen, so learn a new one. " * bool(config.weight.frozen)
-    return frozen + _either(options)
+    if config.weight.frozen:
+        return f"This weight is frozen, so learn a new one. {_either(options)}"
+    return _either(options)
 
 
 def for_sculpting(config: Config) -> str:
@@ -44,12 +45,13 @@ def for_sculpting(config: Config) -> str:
             "use `method: score` with weight.decorrelate",
             "take the mass out of the expression",
         ]
-    elif settings.method == "score":
-        options = ["train the score without the inputs that follow the mass"]
-        options[:0] = ["set weight.decorrelate"] * (not settings.flattens)
+        return _of_the_weight(config, options)
+    options = [] if settings.flattens else ["set weight.decorrelate"]
+    if settings.method == "score":
+        options.append("train the score without the inputs that follow the mass")
     else:
-        options = ["set weight.decorrelate"] * (not settings.flattens)
-        options += ["use `method: auto`"] * (settings.method != "auto")
+        if settings.method != "auto":
+            options.append("use `method: auto`")
         options.append("leave out of weight.variables an input that follows the mass")
     return _of_the_weight(config, options)
 
@@ -57,14 +59,15 @@ def for_sculpting(config: Config) -> str:
 def for_the_tail(config: Config, alpha: float, *, bins: bool = False) -> str:
     """`alpha` is the exponent in use. With `bins`, wider ones would help too."""
     settings = config.weight
+    options = [f"set weight.alpha below {alpha:g}"]
     # Without a method, setting alpha would choose `histogram`.
-    method = ", with `method: auto`" * (
-        settings.method == "auto" and "method" not in settings.model_fields_set
-    )
-    options = [f"set weight.alpha below {alpha:g}{method}"]
+    if settings.method == "auto" and "method" not in settings.model_fields_set:
+        options[0] += ", with `method: auto`"
     if settings.method != "auto" and settings.transform == "power":
         options.append("set weight.transform to log")
-    return _of_the_weight(config, options + ["use fewer mass.bins"] * bins)
+    if bins:
+        options.append("use fewer mass.bins")
+    return _of_the_weight(config, options)
 
 
 def for_the_injection(config: Config) -> str:

@@ -34,7 +34,7 @@ Checks = dict[str, Check]
 _MOST_EVENTS, _MOST_FOR_A_SKEWNESS = 200_000, 20_000
 
 
-def made(checks: Mapping[str, Callable[[], Check]], thresholds: Thresholds) -> Checks:
+def make_checks(checks: Mapping[str, Callable[[], Check]], thresholds: Thresholds) -> Checks:
     """Make each check. One whose own fit fails costs only itself."""
     verdicts = {}
     for name, check in checks.items():
@@ -97,21 +97,19 @@ class Validator:
         thresholds: Thresholds | None = None,
     ) -> None:
         self.channel, self.method, self.config = channel, channel.methods[name], channel.config
-        self.thresholds, self._is_scan, self._masses = (
-            thresholds or channel.config.checks,
-            bool(masses),
-            masses or 1,
-        )
+        self.thresholds = thresholds or channel.config.checks
+        self._is_scan = bool(masses)
+        self._masses = masses or 1
         self.backgrounds = channel.background.fitted(self.method)
         self._curve = max((b.curve for b in self.backgrounds), key=lambda curve: curve.order)
 
     @functools.cached_property
-    def moments(self) -> list[Templates]:
+    def templates(self) -> list[Templates]:
         moments = self.channel.signal.moments(self.method, self.channel.inputs.edges)
         return [Templates.of(m, sum(m.count.values().sum() for m in moments)) for m in moments]
 
     @functools.cached_property
-    def _one(self) -> OneSpectrum:
+    def _one_spectrum(self) -> OneSpectrum:
         channel = self.channel
         regions = channel.modeller.regions(self.method, channel.signal, bare=True)
         return OneSpectrum.of(regions, channel.goal)
@@ -142,7 +140,9 @@ class Validator:
         )
 
     def _signal_shapes(self, *, everywhere: bool) -> Shapes:
-        signal = self._one.factors @ np.array([templates.t1 for templates in self.moments])
+        signal = self._one_spectrum.factors @ np.array(
+            [templates.t1 for templates in self.templates]
+        )
         return like_the_signal(self.channel.inputs.edges, signal, everywhere=everywhere)
 
     def _mean_weight(
@@ -154,9 +154,9 @@ class Validator:
         leak: Array | None = None,
     ) -> MeanWeight:
         """Of the effective weight, scaled to a mean of 1. `sample` tells its skewness."""
-        y, q = self._one.summed(spectra)
+        y, q = self._one_spectrum.summed(spectra)
         mean = max(y[use].sum() / max(counts.y[use].sum(), 1e-300), 1e-150)
-        w = self._one.weights(
+        w = self._one_spectrum.weights(
             self.method, sample[: _MOST_FOR_A_SKEWNESS if self._is_scan else _MOST_EVENTS]
         )
         return MeanWeight(
@@ -205,10 +205,8 @@ class Validator:
         """At the signal's own mass, and broadly around the `gap`, in the control sample."""
         edges = self.channel.inputs.edges
         count = UNWEIGHTED.moments(edges, control)[0].count
-        counts, use = (
-            Spectrum(count.values(), np.asarray(count.variances())),
-            np.ones(len(edges) - 1, bool),
-        )
+        counts = Spectrum(count.values(), np.asarray(count.variances()))
+        use = np.ones(len(edges) - 1, bool)
         return sculpting(
             self._mean_weight(self.method.spectra(edges, control), counts, use, control),
             self._signal_shapes(everywhere=False),
@@ -221,13 +219,13 @@ class Validator:
 
     def mass_independence(self, inputs: ScoreInputs) -> Check:
         threshold = self.thresholds.mass_independence
-        w = self._one.weights(self.method, inputs.scored)
+        w = self._one_spectrum.weights(self.method, inputs.scored)
         if not self.channel.modeller.has_score or (w.size and not np.ptp(w)):
             finding = "Every event has the same weight, so none can fake a signal."
             return verdict(True, Raw(0.0, 0.0), 0.0, threshold, finding, "")
         remedy = advice.for_sculpting(self.config)
         return mass_independence(
-            inputs.information, w, self._one.variance, inputs.names, threshold, remedy
+            inputs.information, w, self._one_spectrum.variance, inputs.names, threshold, remedy
         )
 
     def _sideband_weights(self) -> Array:
@@ -259,8 +257,8 @@ class Validator:
     def peak_fit(self, spec: Spec, window: Array) -> Check:
         """Of the method's workspace with the data, in the bins of the `window`."""
         signal = self.channel.signal
-        noise = (
-            signal.events**2 * np.array([t.variance for t in self.moments]) * (signal.peak is None)
-        )
+        noise = signal.events**2 * np.array([t.variance for t in self.templates])
+        if signal.peak:  # a formula has no simulation noise
+            noise = np.zeros_like(noise)
         threshold, remedy = self.thresholds.peak_fit, advice.for_the_peak(self.config)
         return peak_fit(Kernel(spec), spec.observed, noise, window, threshold, remedy)

@@ -12,7 +12,7 @@ from .._base import Array
 from .._spectra.grouping import groups_of
 from .._spectra.pulls import deviance_pulls
 from .linear import LinearFit, unit_columns
-from .verdict import Check, Raw, chi_squared, over_the_scan, untested, verdict
+from .verdict import Check, Raw, chi_squared, untested, verdict, with_trials_factor
 
 _FEWEST_EVENTS = 10.0
 FEW = "the bins that can be seen hold too few effective events."
@@ -47,7 +47,7 @@ def background_fit(
     if dof < 1:
         return untested(threshold, FEW)
     local = float(special.chdtrc(dof, deviance))
-    p, spectra = over_the_scan(local, ranges), len(fit.effective)
+    p, spectra = with_trials_factor(local, ranges), len(fit.effective)
     where = "With the signal" if fit.sees_signal else "In the sidebands"
     where += f" of {spectra} spectra" if spectra > 1 and not fit.sees_signal else ""
     finding = f"{where}, {function} has deviance {deviance:.1f} for {dof} degrees of freedom, "

@@ -11,7 +11,7 @@ from .._model.kernel import Kernel
 from .._spectra.grouping import groups_of
 from .._spectra.pulls import deviance_pulls
 from .linear import unit_columns
-from .verdict import Check, chi_squared, over_the_scan, untested, verdict
+from .verdict import Check, chi_squared, untested, verdict, with_trials_factor
 
 _FEWEST_EVENTS, _FEWEST_GROUPS = 15.0, 3
 
@@ -59,7 +59,7 @@ def peak_fit(
         for probes in (shapes, np.eye(len(y))[:, inside])
     ]
     p_shape, p_any = (special.chdtrc(dof, chi2) if dof else 1.0 for chi2, dof in tests)
-    p, raw = over_the_scan(min(p_shape, p_any), 2), chi_squared(*tests[int(p_any < p_shape)])
+    p, raw = with_trials_factor(min(p_shape, p_any), 2), chi_squared(*tests[int(p_any < p_shape)])
     finding = (
         f"Under the peak, the fit has p = {p_shape:.2g} against a shift or another width, and "
         f"p = {p_any:.2g} against any other shape."

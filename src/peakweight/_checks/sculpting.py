@@ -16,7 +16,7 @@ from .._base import Array
 from .._spectra.families import fit_log_linear
 from .._spectra.moments import Spectrum
 from .._spectra.peaks import peak_of
-from .verdict import Check, Raw, over_the_scan, untested, verdict
+from .verdict import Check, Raw, untested, verdict, with_trials_factor
 
 _FEWEST_EVENTS = 10
 # The share of a bump's squared shape that must lie in the bins looked at.
@@ -154,7 +154,7 @@ def sculpting(
     bump, raw, p = mean_weight.largest(seen | broad if broad else seen)
     if np.allclose(bump.closure.mean, bump.closure.trend, rtol=1e-9):
         return verdict(True, raw, 1.0, threshold, f"The mean weight is level. {scope}", "", bump)
-    p = over_the_scan(p, masses)
+    p = with_trials_factor(p, masses)
     finding = (
         f"The largest bump in the mean weight is {raw.figure:+.1%} ± {raw.error:.1%} at "
         f"{bump.mass:.4g}, with p = {p:.2g} among all that were tried. {scope}"

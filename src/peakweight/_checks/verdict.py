@@ -84,6 +84,6 @@ def chi_squared(value: float, degrees_of_freedom: int) -> Raw:
     return Raw(value, math.sqrt(2 * degrees_of_freedom))
 
 
-def over_the_scan(p: float, looks: float) -> float:
+def with_trials_factor(p: float, looks: float) -> float:
     """The chance that any of so many independent `looks` has so small a p-value."""
     return float(-special.expm1(looks * special.log1p(-p)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._analysis import advice
 from ..._analysis.channel import Channel, signal_in_window
-from ..._analysis.validation import Checks, ScoreInputs, Validator, made
+from ..._analysis.validation import Checks, ScoreInputs, Validator, make_checks
 from ..._anchoring.anchor import as_given
 from ..._channel.method import UNWEIGHTED
 from ..._channel.spurious import spurious
@@ -36,7 +36,7 @@ _Makers = dict[str, Callable[[], Check]]
 
 
 def _injection(validator: Validator) -> Check:
-    channel, method, simulated = validator.channel, validator.method, validator.moments
+    channel, method, simulated = validator.channel, validator.method, validator.templates
     model, signal, threshold = channel.background, channel.signal, validator.thresholds.injection
     if goodness(validator.sideband_fit)[1] < 1:
         return untested(threshold, FEW)
@@ -132,7 +132,7 @@ class ChannelChecks:
             checks["correlations"] = lambda: self._inputs.correlations
             if resonance := signal_in_window(channel.inputs).resonance:
                 checks["sweights"] = lambda: _sweights(channel, resonance)
-        return made(checks, channel.config.checks)
+        return make_checks(checks, channel.config.checks)
 
     def _agreement(self, name: str) -> Check:
         threshold, names = self.channel.config.checks.agreement, (name, UNWEIGHTED.name)
@@ -152,7 +152,7 @@ class ChannelChecks:
             checks["agreement"] = lambda: self._agreement(name)
         if channel.data:
             checks["peak_fit"] = lambda: self._validator(name).peak_fit(spec, ~channel.inputs.use)
-        return self.blind(name) | made(checks, channel.config.checks)
+        return self.blind(name) | make_checks(checks, channel.config.checks)
 
 
 def _at_worst_channel(by_channel: Mapping[str, Checks]) -> Checks:
@@ -177,7 +177,7 @@ class CombinedChecks:
         channels = [checks.channel for checks in self._alone.values()]
         if not (channels[0].data and channels[1:]):
             return combined
-        return combined | made(self._between(channels, name), channels[0].config.checks)
+        return combined | make_checks(self._between(channels, name), channels[0].config.checks)
 
     def _between(self, channels: Sequence[Channel], name: str) -> _Makers:
         owner = {r: c.name for c in channels for r in c.modeller.region_names(c.methods[name])}

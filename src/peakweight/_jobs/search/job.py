@@ -22,7 +22,7 @@ from .morphing import Morphing
 from .peaks import excess_of, find_peaks, own_checks
 from .scanner import Hypothesis, Scanner
 from .spectra import ScanSpectrum, spectra_of
-from .validation import checks_at, over_the_scan
+from .validation import at_worst_mass, checks_at
 
 _AllChecks = dict[Hypothesis, dict[str, Checks]]
 
@@ -169,7 +169,7 @@ def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllCheck
     return Scan(
         best=methods[scanner.main].best,
         peaks=[] if scope else [excess_of(scanner, peak) for peak in scanner.peaks],
-        checks=over_the_scan(checks, scope),
+        checks=at_worst_mass(checks, scope),
         data_used=text,
         expected_yield=list(recorder.yields.values()),
         simulated_masses=np.unique(

@@ -196,7 +196,9 @@ def _fault(scanner: Scanner, peak: Found) -> str | None:
             AtMass(scanner, peak.at, channel, afresh=True, thresholds=Thresholds())
             for channel in channels
         )
-        failed = dict.fromkeys(name for at_mass in examined for name in at_mass.that_explain_it())
+        failed = dict.fromkeys(
+            name for at_mass in examined for name in at_mass.checks_that_explain_the_excess()
+        )
         return f"{' and '.join(failed)} failed there" if failed else None
     except FitError as error:
         return str(error)

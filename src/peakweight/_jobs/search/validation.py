@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ..._analysis.channel import Channel, workspace
-from ..._analysis.validation import Checks, Validator, made
+from ..._analysis.validation import Checks, Validator, make_checks
 from ..._channel.method import UNWEIGHTED
 from ..._channel.spurious import of_control, of_freer_functions
 from ..._checks import bias, scan
@@ -123,7 +123,7 @@ class AtMass:
         if self._afresh:
             window = bins_under(self._at.mass, self._width, channel.inputs.edges)
             checks["peak_fit"] = lambda: validator.peak_fit(self._spec(main), window)
-        return made(checks, channel.config.checks) | self._block.checks
+        return make_checks(checks, channel.config.checks) | self._block.checks
 
     def gain_of_bending(self) -> float:
         """The deviance that a freer function would gain, beside the signal."""
@@ -131,7 +131,7 @@ class AtMass:
         order = model.shape_parameters(self._validator.method)
         return gain_of_bending(self.fit(self._scanner.main), model.edges, order)
 
-    def that_explain_it(self) -> list[str]:
+    def checks_that_explain_the_excess(self) -> list[str]:
         """The checks whose fault could have made this excess, so that it is no claim."""
         validator, fit = self._validator, self.fit(self._scanner.main)
         limits = validator.thresholds
@@ -158,7 +158,7 @@ def checks_at(
     return {c.name: AtMass(scanner, at, c, afresh=afresh).checks() for c in channels}
 
 
-def over_the_scan(checks: Mapping[Hypothesis, dict[str, Checks]], scope: str) -> Checks:
+def at_worst_mass(checks: Mapping[Hypothesis, dict[str, Checks]], scope: str) -> Checks:
     """At each mass the worst of its widths and, for the `scope` "", of the channels."""
     by_name: dict[str, dict[float, Check]] = {}
     for at, of_channels in checks.items():
