@@ -299,7 +299,9 @@ def cutflows(outcome: Outcome) -> list[Table]:
 def _scan_row(curves: Curves) -> list[Cell]:
     if best := curves.best:
         z = f"{best.local_significance:.2f}", f"{best.global_significance:.2f}"
-        return [f"{best.mass:.5g}", quoted(best), *z, f"{best.global_p_value:.2g}"]
+        # Beyond Z = 38 a p-value underflows.
+        p = f"{best.global_p_value:.2g}" if best.global_p_value else "< 1e-300"
+        return [f"{best.mass:.5g}", quoted(best), *z, p]
     expected = [value for value in curves.expected_significance if value is not None]
     limit = [band[2] for band in curves.expected_limit if band is not None]
     return [
