@@ -41,7 +41,7 @@ def spectrum(result: RunResult, method: str = "continuous", channel: str | None 
     """A method's spectrum with its fit, above the background-subtracted data and the pulls.
 
     `channel` picks a category or a channel. The default is the most signal-like category, or all
-    of a weight's resolution classes together.
+    of a weight's classes together.
     """
     return spectrum_figures.spectrum(result._outcome, method, channel)
 

@@ -11,16 +11,17 @@ import numpy as np
 from .._anchoring.anchor import anchored
 from .._base import Array, InputError, naming, warn
 from .._channel.background import BackgroundModel, function_of
-from .._channel.method import CONTINUOUS, UNWEIGHTED, Method, main_of
+from .._channel.method import UNWEIGHTED, Method, main_of
 from .._channel.modeller import Modeller
 from .._channel.scored import Scored
 from .._channel.signal import Signal
 from .._channel.spurious import sideband_fit, spurious
-from .._choice.learning import Learned, Task, learn, modeller_in
-from .._choice.merit import DISCOVERY, figure_of, goal_for
+from .._choice.final import settled
+from .._choice.learning import Learned, Task, learn
+from .._choice.merit import DISCOVERY, LIMIT, figure_of, goal_for, strength_at_stake
 from .._choice.optimised import optimised
 from .._choice.partitions import best_cut, categories
-from .._choice.tuning import continuous_method
+from .._choice.tuning import continuous_method, weighted_method
 from .._config.schema import Config, Quantity
 from .._events.scope import Scope
 from .._inference.infer import Inference, infer
@@ -76,10 +77,10 @@ class Channel:
         goal = goal_for(config.weight.goal, figure_of(unweighted, DISCOVERY))
         methods = [UNWEIGHTED]
         if inputs.weighted:
-            weighted = Method(CONTINUOUS, transform=learned.transform, classes=ratio.class_count)
+            weighted = weighted_method(modeller, learned.transform, ratio.classes.count)
             if not inputs.frozen:
                 weighted = continuous_method(
-                    modeller, signal, reference, learned.transform, ratio.class_count
+                    modeller, signal, reference, learned.transform, ratio.classes.count
                 )
             modeller = dataclasses.replace(
                 modeller, background=modeller.background.also_for(weighted)
@@ -88,7 +89,11 @@ class Channel:
                 methods.append(best_cut(modeller, signal, goal))
             borrow, merge = config.weight.method == "auto", config.switches.category_merging
             methods += categories(reference, signal.nominal, counts, borrow=borrow, merge=merge)
-            methods += optimised(modeller, reference, signal, config.compare.optimised, goal)
+            strength = 1.0
+            if goal == LIMIT:
+                strength = strength_at_stake(modeller.regions(weighted, signal, bare=True), goal)
+            at_stake = dataclasses.replace(signal, events=strength * signal.events)
+            methods += optimised(modeller, reference, at_stake, config.compare.optimised, goal)
             methods.append(weighted)
         control = None if inputs.control is None else Scored.of(inputs.control, ratio)
         data = None
@@ -238,22 +243,9 @@ def _require_events_in_window(inputs: Inputs, modeller: Modeller) -> None:
         )
 
 
-def _beats_no_weight(modeller: Modeller, learned: Learned, signal: Signal) -> bool:
-    """Whether the weight still wins with its own background fit and every systematic."""
-    sidebands, classes = modeller.background.reference, learned.ratio.class_count
-    weighted = continuous_method(modeller, signal, sidebands, learned.transform, classes)
-    unweighted = modeller.regions(UNWEIGHTED, signal)
-    goal = goal_for(modeller.config.weight.goal, figure_of(unweighted, DISCOVERY))
-    return figure_of(modeller.regions(weighted, signal), goal) > figure_of(unweighted, goal)
-
-
 def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
     """Choose the weight, the cut and the categories for the signal in the window."""
     config, point = inputs.config, signal_in_window(inputs)
-
-    def scored(learned: Learned) -> tuple[Modeller, Signal]:
-        signal = Signal.of(point, learned.ratio)
-        return modeller_in(inputs, learned, signal), signal
 
     with naming(inputs.name):
         _warn_of_narrow_window(inputs, point)
@@ -262,17 +254,10 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
         require_distinct({"the signal": shape} | free_shapes(inputs.parts, inputs.edges))
         require_allowed(function_of(config.background), peak_of(inputs.edges, shape)[0])
         _warn_of_guesses(inputs)
-        learned = learn(
-            Task(inputs, inputs.reference, events, gap or config.mass.range, point.peak), estimator
-        )
-        modeller, signal = scored(learned)
-        if (
-            learned.candidates
-            and modeller.has_score
-            and not _beats_no_weight(modeller, learned, signal)
-        ):
-            learned = learned.without_weight()
-            modeller, signal = scored(learned)
+        gap = gap or config.mass.range
+        task = Task(inputs, inputs.reference, events, gap, point.peak, point.variations)
+        chosen = settled(inputs, point, learn(task, estimator))
+        learned, modeller, signal = chosen.learned, chosen.modeller, chosen.signal
         if not signal.nominal.score @ signal.nominal.g > 0:
             raise InputError("weight: its sum over the signal sample must be above zero")
         if estimator is not None:

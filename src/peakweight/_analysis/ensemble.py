@@ -1,6 +1,6 @@
 """Channels as a source of pseudo-experiments, and how each method reads one.
 
-An experiment's bins are those of each channel in turn, and within it of each resolution class.
+An experiment's bins are those of each channel in turn, and within it of each of its classes.
 """
 
 from __future__ import annotations

@@ -233,9 +233,11 @@ class Validator:
 
     def weight_tail(self, window: Array, w: Array | None = None) -> Check:
         """In the bins of the `window`. `w` are the sidebands' weights, if at hand."""
+        part = self.channel.background.reference.part
         return weights.weight_tail(
             [background.whole for background in self.backgrounds],
             self.channel.background.plain,
+            np.bincount(part, minlength=self.method.classes) / len(part),
             window,
             self._sideband_weights() if w is None else w,
             self.thresholds.weight_tail,

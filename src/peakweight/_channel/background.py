@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
@@ -70,12 +70,21 @@ class BackgroundModel:
         self._spectra: dict[Method, list[Spectrum]] = {}
         self._fitted: dict[Method, list[Background]] = {}
 
+    def rescored(self, change: Callable[[Scored], Scored]) -> BackgroundModel:
+        components = [Component(c.part, change(c.sample)) for c in self.components]
+        sidebands = change(self.sidebands)
+        return BackgroundModel(
+            self.settings, self.edges, self.use, sidebands, components, self.switches
+        )
+
     def also_for(self, weighted: Method) -> BackgroundModel:
         """The same model, with an automatic order that suits this weight too."""
         if self.settings.order != "auto":
             return self
         parts = self.edges, self.use, self.sidebands, self.components, self.switches
-        return BackgroundModel(self.settings, *parts, dataclasses.replace(weighted, classes=1))
+        return BackgroundModel(
+            self.settings, *parts, dataclasses.replace(weighted, classes=1, borrows_shape=False)
+        )
 
     @functools.cached_property
     def reference(self) -> Scored:
@@ -109,10 +118,15 @@ class BackgroundModel:
         pairs = zip(fit.others, given, strict=True)
         return [max(float(fitted.y.sum()), min(c.events, 1.0)) for fitted, c in pairs]
 
-    def components_under(self, method: Method) -> list[ComponentInput]:
+    def components_under(
+        self, method: Method, in_other_score: Sequence[Component] = ()
+    ) -> list[ComponentInput]:
+        """`in_other_score` are the same components, as another weight scores them."""
         return [
             dataclasses.replace(component.under(method, self.edges, self.switches), events=events)
-            for component, events in zip(self.components, self.yields, strict=True)
+            for component, events in zip(
+                in_other_score or self.components, self.yields, strict=True
+            )
         ]
 
     def functions_of(self, model: Smooth) -> list[Smooth]:
@@ -176,8 +190,9 @@ class BackgroundModel:
         chosen = [borrowing(fit, whole, spectrum.y, self.use) for fit, spectrum in pairs]
         count = sum(new is not old for new, old in zip(chosen, fits, strict=True))
         if count and len(fits) > 1:
+            regions = "classes" if method.transform else "categories"
             summary = (
-                f"In {count} of {len(fits)} categories the expected background has the shape and "
+                f"In {count} of {len(fits)} {regions} the expected background has the shape and "
                 "the order of all events together. Their shapes still float in the fit"
             )
             chosen[0] = chosen[0].reporting(adjusted("shape_borrowing", summary))

@@ -10,6 +10,7 @@ import numpy as np
 from .._base import Array
 from .._builder.inputs import (
     ChannelInput,
+    ComponentInput,
     SignalInput,
     SimulationNoise,
     Systematic,
@@ -114,10 +115,11 @@ class Modeller:
         if method.transform and (top := method.transform.top):
             g = signal.nominal.g
             capped = g[signal.nominal.score > top].sum() / g.sum()
+            heavier = np.count_nonzero(self.background.reference.score > top)
             diagnostics += adjusted(
                 "weight_capping",
-                "The weight is capped at that of the heaviest few sideband events, since the "
-                f"variance of heavier ones is not known. That caps {capped:.1%} of the signal",
+                "The weight is capped, so that a few heavy events do not decide the background's "
+                f"variance. That caps {heavier} sideband events and {capped:.1%} of the signal",
             )
         return diagnostics
 
@@ -127,13 +129,15 @@ class Modeller:
         signal: Signal,
         *,
         backgrounds: list[Background] | None = None,
+        components: Sequence[ComponentInput] = (),
         moments: Sequence[Moments] | None = None,
         bare: bool = False,
         spurious: float = 0.0,
     ) -> list[Region]:
         """Build the method's regions, with `bare` and `spurious` as in `build_regions`.
 
-        `backgrounds` replace the configured fit, and `moments` are the signal's, if at hand.
+        `backgrounds` and `components` replace the configured ones. `moments` are the signal's, if
+        at hand.
         """
         config, model = self.config, self.background
         channel = ChannelInput(
@@ -161,7 +165,7 @@ class Modeller:
             channel,
             signal_input,
             backgrounds or model.fitted(method),
-            model.components_under(method),
+            components or model.components_under(method),
             spurious=spurious,
             bare=bare,
         )

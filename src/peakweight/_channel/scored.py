@@ -15,7 +15,7 @@ from .._weights.ratio import Ratio
 
 @dataclasses.dataclass(frozen=True)
 class Scored:
-    """`g` is the event weight, `score` the density ratio, and `part` the resolution class."""
+    """`g` is the event weight, `score` the density ratio, and `part` the weight's class."""
 
     mass: Array
     g: Array

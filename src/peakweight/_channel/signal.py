@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 from .._base import Array
 from .._config import schema
@@ -30,6 +31,13 @@ class Signal:
             for name, (up, down) in point.variations.items()
         }
         return cls(point.events, Scored.of(point.nominal, ratio), variations, point.peak)
+
+    def rescored(self, change: Callable[[Scored], Scored]) -> Signal:
+        variations = {
+            name: (change(up), down and change(down))
+            for name, (up, down) in self.variations.items()
+        }
+        return dataclasses.replace(self, nominal=change(self.nominal), variations=variations)
 
     def moments(self, method: Method, edges: Array) -> list[Moments]:
         return method.moments(edges, self.nominal)

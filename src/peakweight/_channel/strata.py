@@ -25,7 +25,7 @@ _FEWEST_EVENTS = 100
 class Strata:
     """`index` is each sideband event's stratum, and `counts[k, j]` the fitted events in bin j.
 
-    No stratum spans two resolution classes.
+    No stratum spans two of the weight's classes.
     """
 
     sidebands: Scored

@@ -26,6 +26,7 @@ class Correlations:
 def weight_tail(
     weighted: Sequence[Background],
     plain: Background,
+    shares: Array,
     window: Array,
     w: Array,
     threshold: float,
@@ -33,17 +34,28 @@ def weight_tail(
 ) -> Check:
     """N_eff (Eq. 23) of the background in each bin of the `window`, in each weighted spectrum.
 
-    Its error is that of the sums of the sidebands' weights `w` and of their squares. It is not
+    The spectra have these `shares` of the `plain` background's events. One that has few events even
+    without their weights is left out: it is a counting experiment, which `asymptotics` tests.
+
+    The error is that of the sums of the sidebands' weights `w` and of their squares. It is not
     forgiven, since sidebands that lack the rarest heavy events overstate N_eff.
     """
-    fewest = min(float(np.min((b.mean**2 / b.variance)[window])) for b in weighted)
+    effective = np.array([np.min((b.mean**2 / b.variance)[window]) for b in weighted])
+    filled = shares * plain.mean[window].min() >= _TIMES_THE_THRESHOLD * threshold
+    tested = filled | (effective >= threshold)
+    fewest = float(effective[tested].min() if tested.any() else effective.min())
     raw = Raw(fewest, fewest * float(np.linalg.norm(2 * w / w.sum() - w**2 / (w @ w))))
     finding = (
         f"The emptiest bin of the window expects {fewest:.4g} ± {raw.error:.2g} effective "
         "background events."
     )
-    if fewest < threshold and plain.mean[window].min() < _TIMES_THE_THRESHOLD * threshold:
+    if not tested.any():
         return untested(threshold, f"the events are few even without a weight. {finding}", raw=raw)
+    if not tested.all():
+        finding += (
+            f" That leaves out {np.count_nonzero(~tested)} of {len(tested)} classes, whose events "
+            "are few even without a weight."
+        )
     return verdict(fewest >= threshold, raw, fewest, threshold, finding, remedy)
 
 

@@ -7,34 +7,27 @@ error. So the choice adds next to nothing to the figure that the chosen weight i
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array
-from .._channel.method import CONTINUOUS, UNWEIGHTED, Method
-from .._channel.scored import Scored
-from .._checks.independence import MassInformation
+from .._channel.method import UNWEIGHTED
 from .._diagnostics import NOTHING, Diagnostics, adjusted, cautioned
-from .._events.table import Events
-from .._results.run import Candidate
-from .._spectra.peaks import peak_of_events
-from .._weights.learners import by_height, ratio_models
+from .._parallel import Pool
+from .._weights.desensitising import WithScore, tilts
+from .._weights.learners import deep_models, ratio_models
 from .._weights.network import Network
-from .._weights.ratio import held_out
-from .._weights.steps import NO_STEPS, Steps
-from .._weights.transform import normalised
-from .merit import DISCOVERY
-from .scorer import HEAVY, SCULPTS, TELLS_MASS, WORTH_HAVING, Scorer, Trial, preferred, tells_mass
+from .._weights.transform import Transform
+from .merit import LIMIT, YIELD
+from .scorer import HEAVY, NO_WEIGHT, SCULPTS, TELLS_MASS, WORTH_HAVING, Scorer, Trial
+from .trials import Trials
 
-NO_WEIGHT = "none"
-# The weight is capped at that of the sidebands' fifth heaviest event, since the variance of heavier
-# ones could not be known.
-_EVENTS_AT_THE_CAP = 5
-# Standard deviations between signal and background, below which a score is taken for noise.
-_SEPARATION = 3.0
+# The tilts against the systematics that are tried, as multiples of the strength that is best to
+# second order.
+_STRENGTHS = (0.25, 1.0, 4.0)
+# A signal that is just excluded is this many times its error.
+_AT_THE_LIMIT = 1.96
 _ALL_SCULPT = (
     "weight: every learner sculpts the background mass spectrum, so none is used. Leave out "
     "variables that together fix the mass, or raise background.order"
@@ -42,149 +35,77 @@ _ALL_SCULPT = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Samples:
-    """Decorrelated events. The weight is learned from `background`, and scored on `sidebands`."""
-
-    background: Events
-    sidebands: Events
-    signal: Events
-    steps: list[Steps]
-
-    def without(self, k: int) -> Samples:
-        """With this input at zero, as one that the weight does not use."""
-        samples = (self.background, self.sidebands, self.signal)
-        background, sidebands, signal = (
-            dataclasses.replace(e, x=[0 * x if j == k else x for j, x in enumerate(e.x)])
-            for e in samples
-        )
-        steps = [NO_STEPS if j == k else s for j, s in enumerate(self.steps)]
-        return Samples(background, sidebands, signal, steps)
-
-    def scored(self, models: Sequence[Network], seed: int) -> tuple[Scored, Scored]:
-        """The sidebands and the signal, each event scored by the model that did not see it."""
-        sidebands, signal = (
-            Scored.of_one_class(events.mass, events.g, held_out(models, events, seed))
-            for events in (self.sidebands, self.signal)
-        )
-        return sidebands, signal
-
-
-@dataclasses.dataclass(frozen=True)
 class Choice:
-    """Every weight that was tried, and the `best`, whose `models` are None if it is no weight.
+    """The trial with no weight, and the best `weighted` one in one spectrum, if any is sound.
 
     If every learner tells the mass, `blame` has each input's part in that.
     """
 
-    trials: list[Trial]
-    best: Trial
-    models: list[Network] | None
+    unweighted: Trial
+    weighted: Trial | None
     diagnostics: Diagnostics = NOTHING
     blame: Array | None = None
 
     @property
-    def candidates(self) -> list[Candidate]:
-        return [dataclasses.replace(t.candidate, chosen=t is self.best) for t in self.trials]
+    def best(self) -> Trial:
+        if self.weighted and self.weighted.gain_over(self.unweighted)[0] >= WORTH_HAVING:
+            return self.weighted
+        return self.unweighted
 
 
-class _Option(NamedTuple):
-    """A transform before it is normalised."""
-
-    kind: str
-    alpha: float
-    rho: float
-
-
-def _separates(sidebands: Scored, signal: Scored) -> bool:
-    """Whether the mean of r / (1 + r) is significantly higher in the signal."""
-    b, s = (sample.score / (1 + sample.score) for sample in (sidebands, signal))
-    share = signal.g / signal.g.sum()
-    variance = (b.var() + max(share @ (s - share @ s) ** 2, 0)) / 2
-    error = np.sqrt(variance * (1 / len(b) + share @ share))
-    return bool(share @ s - b.mean() > _SEPARATION * error + 1e-9)
-
-
-def _options(scorer: Scorer) -> list[_Option]:
+def _transforms(scorer: Scorer) -> list[Transform]:
     """The optimal transform for the goal, then ever milder ones, where the config allows."""
     settings, rho = scorer.modeller.config.weight, scorer.purity
-    optimal, other = ("log", "purity") if scorer.goal == DISCOVERY else ("purity", "log")
+    optimal, other = ("purity", "log") if scorer.goal == YIELD else ("log", "purity")
     options = [
-        _Option(optimal, 1.0, rho),
-        _Option(optimal, 1.2, rho),
-        _Option(other, 1.0, rho),
-        _Option("purity", 1.0, max(2 * rho, 0.1)),
-        _Option(optimal, 0.75, rho),
-        _Option(optimal, 0.5, rho),
-        _Option(optimal, 0.25, rho),
+        Transform(optimal, 1.0, rho),
+        Transform(optimal, 1.2, rho),
+        Transform(other, 1.0, rho),
+        Transform("purity", 1.0, max(2 * rho, 0.1)),
+        Transform(optimal, 0.75, rho),
+        Transform(optimal, 0.5, rho),
+        Transform(optimal, 0.25, rho),
     ]
+    if scorer.goal == LIMIT:  # rho is that of the unweighted limit, and a weight excludes less
+        options.insert(1, Transform(optimal, 1.0, rho / 3))
     if "transform" in settings.model_fields_set:
-        options = [option._replace(kind=settings.transform) for option in options]
+        options = [dataclasses.replace(option, kind=settings.transform) for option in options]
     if "alpha" in settings.model_fields_set and settings.alpha != "auto":
-        options = [option._replace(alpha=settings.alpha) for option in options]
+        options = [dataclasses.replace(option, alpha=settings.alpha) for option in options]
     if settings.rho:
-        options = [option._replace(rho=settings.rho) for option in options]
+        options = [dataclasses.replace(option, rho=settings.rho) for option in options]
     return list(dict.fromkeys(options))
 
 
-def _weighting(option: _Option, score: Array, *, capped: bool) -> Method:
-    rank = min(_EVENTS_AT_THE_CAP, len(score))
-    top = float(np.partition(score, -rank)[-rank]) if capped else None
-    return Method(CONTINUOUS, transform=normalised(*option, score, np.ones(len(score)), top))
+def _deep(trials: Trials, network: Trial, transform: Transform, pool: Pool) -> Trial:
+    samples = trials.samples
+    models = deep_models(samples.background, samples.peak, network.score.models, samples.seed, pool)
+    return trials.add(samples.score("deep", models), transform)
 
 
-class _Trials:
-    """Scores each learner's weights, and keeps every trial that was `made`."""
-
-    def __init__(self, scorer: Scorer, samples: Samples, *, only_linear: bool) -> None:
-        self._scorer, self._samples, config = scorer, samples, scorer.modeller.config
-        signal = by_height(samples.signal, *peak_of_events(samples.signal.mass, samples.signal.g))
-        self.models = ratio_models(
-            samples.background, signal, config.weight.folds, config.seed, only_linear=only_linear
-        )
-        self.scored = {name: samples.scored(m, config.seed) for name, m in self.models.items()}
-        self.unweighted = scorer(NO_WEIGHT, UNWEIGHTED, *self.scored["linear"])
-        self.made = [self.unweighted]
-        self.information = functools.cache(self._information)
-
-    def _information(self, learner: str) -> MassInformation | None:
-        score = self.scored[learner][0].score
-        return self._scorer.mass_information(self._samples.sidebands, score, self._samples.steps)
-
-    def add(self, learner: str, option: _Option) -> Trial:
-        (sidebands, signal), config = self.scored[learner], self._scorer.modeller.config
-        method = _weighting(option, sidebands.score, capped=config.switches.weight_capping)
-        trial = self._scorer(learner, method, sidebands, signal)
-        if not _separates(sidebands, signal):
-            trial = trial.refused("it separates no better than chance")
-        self.made.append(trial)
-        return trial
-
-    def first_that_hides_the_mass(
-        self, trials: Sequence[Trial], *, forgive: str | None = None
-    ) -> Trial | None:
-        """The preferred trial whose inputs do not tell the mass. Those before it are refused.
-
-        The mass model is slow, so it is fitted only for a learner that would be chosen.
-        """
-        left = {t.refused(None) if t.candidate.refused == forgive else t: t for t in trials}
-        while left:
-            trial = left.pop(preferred(list(left)))
-            learner = trial.candidate.learner
-            if not self._scorer.modeller.config.switches.weight_simplification or not tells_mass(
-                trial, self.scored[learner][0], self.information(learner)
-            ):
-                return trial
-            self.made[self.made.index(trial)] = trial.refused(TELLS_MASS)
-            # A more flexible learner could pass only by chance.
-            no_more_flexible = list(self.models)[: list(self.models).index(learner) + 1]
-            left = {t: made for t, made in left.items() if t.candidate.learner in no_more_flexible}
-        return None
-
-    def blame(self, trial: Trial) -> Array:
-        learner = trial.candidate.learner
-        information = self.information(learner)
-        assert information is not None
-        return information.blame(trial.spectrum.weights(trial.method, self.scored[learner][0]))
+def _desensitised(
+    trials: Trials, plain: Trial, additive: list[Network], transform: Transform
+) -> list[Trial]:
+    """The trials of this score tilted against the signal's variations, if those matter."""
+    samples, score = trials.samples, plain.score
+    if not samples.events.variations:
+        return []
+    assert plain.method.transform is not None
+    scored = samples.events.map(lambda events, s: WithScore(events, s.score), score.scored)
+    variations = list(scored.variations.values())
+    by_fold = tilts(additive, scored.signal, variations, plain.method.transform, samples.seed)
+    precision = _AT_THE_LIMIT if trials.scorer.goal == LIMIT else plain.influence.total**0.5
+    systematic = np.mean([tilt.shifts @ tilt.shifts for tilt in by_fold])
+    if not systematic * precision**2 / 2 > WORTH_HAVING:
+        return []
+    tilted = []
+    for strength in _STRENGTHS:
+        pairs = zip(by_fold, score.models, strict=True)
+        models = [tilt.applied(model, precision * strength**0.5) for tilt, model in pairs]
+        its_score = samples.score(score.learner, models)
+        its_score = dataclasses.replace(its_score, losses=(), desensitised=strength)
+        tilted.append(trials.add(its_score, transform))
+    return tilted
 
 
 def _simplification(trials: Sequence[Trial], best: Trial) -> Diagnostics:
@@ -204,24 +125,36 @@ def _simplification(trials: Sequence[Trial], best: Trial) -> Diagnostics:
     )
 
 
-def choose(scorer: Scorer, samples: Samples, *, only_linear: bool = False) -> Choice:
-    """Choose the learner, then the transform, and then whether to weight at all.
+def choose(trials: Trials, pool: Pool, *, only_linear: bool = False) -> Choice:
+    """Choose the learner, then its tilt against the systematics, and then the transform.
 
+    The deep learner is slow, so it is tried only where the small network beats the additive model.
     Where every learner tells the mass, the simplest one is tried with milder transforms.
     """
-    (optimal, *milder), trials = _options(scorer), _Trials(scorer, samples, only_linear=only_linear)
-    learners, unweighted = [trials.add(name, optimal) for name in trials.models], trials.unweighted
-    # A heavy tail is the transform's fault, and the next step's to mend.
+    samples, (optimal, *milder) = trials.samples, _transforms(trials.scorer)
+    folds = trials.config.weight.folds
+    models = ratio_models(
+        samples.background, samples.peak, folds, samples.seed, only_linear=only_linear
+    )
+    scores = [samples.score(learner, by_fold) for learner, by_fold in models.items()]
+    unweighted = trials.of_method(scores[0], UNWEIGHTED)
+    learners = [trials.add(score, optimal) for score in scores]
+    # Without a cap, a heavy tail is the transform's fault, and the last step's to mend.
     if not (sound := [t for t in learners if t.candidate.refused in (None, HEAVY)]):
         sculpts = any(t.candidate.refused == SCULPTS for t in learners)
-        return Choice(trials.made, unweighted, None, cautioned(_ALL_SCULPT) if sculpts else NOTHING)
+        return Choice(unweighted, None, cautioned(_ALL_SCULPT) if sculpts else NOTHING)
     first = trials.first_that_hides_the_mass(sound, forgive=HEAVY)
+    if first and first.score.learner == "network":
+        deep = _deep(trials, first, optimal, pool)
+        first = trials.first_that_hides_the_mass([first, deep], forgive=HEAVY)
+    if first and (
+        tilted := _desensitised(trials, first, models.get("additive") or models["linear"], optimal)
+    ):
+        first = trials.first_that_hides_the_mass([first, *tilted], forgive=HEAVY)
     blame = None if first else trials.blame(sound[0])
-    learner = (first or sound[0]).candidate.learner
-    tempered = [trials.add(learner, option) for option in milder]
+    tempered = [trials.add((first or sound[0]).score, transform) for transform in milder]
     best = trials.first_that_hides_the_mass([first, *tempered] if first else tempered)
-    sculpts = best is not None and best.candidate.refused == SCULPTS
-    if best is None or sculpts or best.gain_over(unweighted)[0] < WORTH_HAVING:
-        best = unweighted
-    models = None if best is unweighted else trials.models[learner]
-    return Choice(trials.made, best, models, _simplification(trials.made, best), blame)
+    if best and best.candidate.refused not in (None, HEAVY):
+        best = None
+    choice = Choice(unweighted, best, blame=blame)
+    return dataclasses.replace(choice, diagnostics=_simplification(trials.made, choice.best))

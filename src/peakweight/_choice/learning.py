@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,26 +12,30 @@ import numpy as np
 from .._base import InputError
 from .._channel.background import BackgroundModel
 from .._channel.components import Component
-from .._channel.method import CONTINUOUS, Method
 from .._channel.modeller import Modeller
 from .._channel.scored import Scored
 from .._channel.signal import Signal
 from .._diagnostics import NOTHING, Diagnostics, adjusted, cautioned, joined
 from .._events.table import Events, at_most
 from .._inputs.loaded import Inputs
+from .._parallel import Pool
 from .._results.run import Candidate
 from .._spectra.lineshapes import Peak
 from .._spectra.peaks import peak_of_events
 from .._weights.decorrelation import fit_flattening
 from .._weights.flattening import UNUSED, Flattening
+from .._weights.learners import by_height
 from .._weights.product import CONSTANT
-from .._weights.ratio import Ratio, named_models, shortage
+from .._weights.ratio import Classes, Ratio, named_models, shortage
 from .._weights.steps import steps_of
 from .._weights.transform import Transform, normalised
 from .._weights.weight import Weight
-from .automatic import NO_WEIGHT, Choice, Samples, choose
-from .classes import split_by_resolution
-from .scorer import Scorer
+from .automatic import Choice, choose
+from .classes import Splitter
+from .merit import DISCOVERY
+from .samples import Sampled, Samples, Score
+from .scorer import NO_WEIGHT, WORTH_HAVING, Scorer
+from .trials import Trials
 
 _FEWEST_FOR_A_WEIGHT = 10
 # Where the inputs tell the mass, so many of them are tried as the one to leave out.
@@ -48,7 +53,8 @@ class Task:
     """What a weight is learned from.
 
     `sidebands` hold no event inside `gap`, unless it is the control sample that is learned from.
-    `signal` is in the fit range, and its event weights sum to the expected yield.
+    `signal` is in the fit range, and its event weights sum to the expected yield. A scan's weight
+    serves more than `one_mass`, and gets no classes in the score.
     """
 
     inputs: Inputs
@@ -56,6 +62,8 @@ class Task:
     signal: Events
     gap: tuple[float, float]
     peak: Peak | None
+    variations: dict[str, tuple[Events, Events | None]] = dataclasses.field(default_factory=dict)
+    one_mass: bool = True
 
     @property
     def background(self) -> Events:
@@ -64,15 +72,27 @@ class Task:
         return self.inputs.control if from_control and self.inputs.control else self.sidebands
 
 
+class Split(NamedTuple):
+    """Classes in the score, the transform for them, and the place of their candidate."""
+
+    classes: Classes
+    transform: Transform | None
+    place: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Learned:
-    """A density ratio, and how it was come by. `transform` is None where the config sets it."""
+    """A density ratio, and how it was come by. `transform` is None where the config sets it.
+
+    `splits` are classes in the score that may do better still, which the whole model decides.
+    """
 
     ratio: Ratio
     learner: str
     transform: Transform | None = None
     candidates: list[Candidate] = dataclasses.field(default_factory=list)
     diagnostics: Diagnostics = NOTHING
+    splits: Sequence[Split] = ()
 
     def without_weight(self) -> Learned:
         """The same record, with w = 1 as its choice."""
@@ -142,23 +162,51 @@ def _unscored(events: Events) -> Scored:
     return Scored.of_one_class(events.mass, events.g, events.g)
 
 
-def _scorer_and_samples(task: Task, flattening: Flattening) -> tuple[Scorer, Samples]:
-    inputs, seed = task.inputs, task.inputs.config.seed + 2
-    stored = at_most(task.sidebands, _MOST_SIDEBAND, seed)
-    background = sidebands = flattening(stored)
-    if task.background is not task.sidebands:
-        background = flattening(at_most(task.background, _MOST_SIDEBAND, seed))
-    simulated = flattening(at_most(task.signal, _MOST_SIGNAL, seed))
-    samples = Samples(background, sidebands, simulated, steps_of(flattening, stored, task.gap))
+def _stored(task: Task, goal: str) -> Sampled[Events]:
+    """A bounded part of each sample. The signal's variations cannot change an expected Z."""
+    seed = task.inputs.config.seed + 2
+    simulated = functools.partial(at_most, size=_MOST_SIGNAL, salt=seed)
+    variations = {} if goal == DISCOVERY else task.variations
+    return Sampled(
+        at_most(task.sidebands, _MOST_SIDEBAND, seed),
+        simulated(task.signal),
+        {
+            name: [_part_of(side, task.signal, seed) for side in sides if side is not None]
+            for name, sides in variations.items()
+        },
+        {p.name: simulated(p.sample) for p in task.inputs.parts if p.sample is not None},
+    )
+
+
+def _part_of(variation: Events, nominal: Events, seed: int) -> Events:
+    """The share of a variation that is taken of the `nominal` sample, so that they stay paired."""
+    return at_most(variation, -(-_MOST_SIGNAL * len(variation) // len(nominal)), seed)
+
+
+def _scorer(task: Task) -> Scorer:
+    inputs = task.inputs
     signal = Signal(float(task.signal.g.sum()), _unscored(task.signal), peak=task.peak)
     model = _background_model(inputs, _unscored(inputs.sidebands), signal, _unscored)
-    return Scorer(Modeller(inputs.name, inputs.config, model), signal, task.gap), samples
+    return Scorer(Modeller(inputs.name, inputs.config, model), signal, task.gap)
 
 
-def _least_missed(scorer: Scorer, samples: Samples, suspects: list[int]) -> int:
+def _samples(task: Task, stored: Sampled[Events], flattening: Flattening) -> Samples:
+    seed, events = task.inputs.config.seed, stored.map(flattening)
+    background = events.sidebands
+    if task.background is not task.sidebands:
+        background = flattening(at_most(task.background, _MOST_SIDEBAND, seed + 2))
+    peak = by_height(events.signal, *peak_of_events(events.signal.mass, events.signal.g))
+    steps = steps_of(flattening, stored.sidebands, task.gap)
+    return Samples(background, peak, events, steps, seed)
+
+
+def _least_missed(trials: Trials, suspects: list[int], pool: Pool) -> int:
     """The input without which a safe linear weight is best. If none is safe, the first."""
-    choices = {k: choose(scorer, samples.without(k), only_linear=True) for k in suspects}
-    figures = {k: choice.best.candidate.figure for k, choice in choices.items() if choice.models}
+    figures = {}
+    for k in suspects:
+        choice = choose(Trials(trials.scorer, trials.samples.without(k)), pool, only_linear=True)
+        if choice.best is choice.weighted:
+            figures[k] = choice.best.candidate.figure
     return max(figures, key=figures.__getitem__, default=suspects[0])
 
 
@@ -166,8 +214,7 @@ class _Attempt(NamedTuple):
     """The choice with some inputs, and the reports of those that were left out."""
 
     flattening: Flattening
-    scorer: Scorer
-    samples: Samples
+    trials: Trials
     choice: Choice
     diagnostics: Diagnostics
 
@@ -175,15 +222,17 @@ class _Attempt(NamedTuple):
 def _attempts(task: Task) -> Iterator[_Attempt]:
     """With all inputs, and then with one fewer each time, for as long as they tell the mass."""
     config, (flattening, diagnostics) = task.inputs.config, _decorrelation(task)
+    scorer = _scorer(task)
+    stored = _stored(task, scorer.goal)
     while True:
-        scorer, samples = _scorer_and_samples(task, flattening)
-        choice = choose(scorer, samples)
-        yield _Attempt(flattening, scorer, samples, choice, diagnostics)
+        trials = Trials(scorer, _samples(task, stored, flattening))
+        choice = choose(trials, task.inputs.pool)
+        yield _Attempt(flattening, trials, choice, diagnostics)
         used = [k for k, column in enumerate(flattening.columns) if column is not UNUSED]
         if choice.blame is None or len(used) < 2 or not config.switches.input_removal:
             return
         suspects = sorted(used, key=choice.blame.__getitem__, reverse=True)[:_MOST_SUSPECTS]
-        dropped = _least_missed(scorer, samples, suspects)
+        dropped = _least_missed(trials, suspects, task.inputs.pool)
         columns = [UNUSED if k == dropped else c for k, c in enumerate(flattening.columns)]
         flattening = dataclasses.replace(flattening, columns=columns)
         diagnostics += adjusted(
@@ -195,21 +244,25 @@ def _attempts(task: Task) -> Iterator[_Attempt]:
 
 def _automatic(task: Task) -> Learned:
     seed = task.inputs.config.seed
-    best = max(_attempts(task), key=lambda attempt: attempt.choice.best.candidate.figure)
-    flattening, scorer, samples, choice, diagnostics = best
+    attempt = max(_attempts(task), key=lambda attempt: attempt.choice.best.candidate.figure)
+    flattening, trials, choice, diagnostics = attempt
     diagnostics += choice.diagnostics
-    if choice.models is None:
-        return Learned(
-            Ratio([], seed), NO_WEIGHT, None, choice.candidates, diagnostics
-        ).without_weight()
-    split = split_by_resolution(scorer, samples, choice.best, *samples.scored(choice.models, seed))
-    return Learned(
-        Ratio(choice.models, seed, flattening, True, split.classes),
-        split.best.candidate.learner,
-        split.best.method.transform,
-        Choice([*choice.trials, *split.trials], split.best, choice.models).candidates,
-        diagnostics + split.diagnostics,
-    )
+    if choice.weighted:
+        splitter = Splitter(trials, choice.weighted)
+        best, of_classes = splitter.by_resolution()
+        splits = splitter.by_score(best) if task.one_mass else []
+        # Classes can gain where one weighted spectrum does not.
+        if any(t.gain_over(choice.unweighted)[0] >= WORTH_HAVING for t in (best, *splits)):
+            return Learned(
+                Ratio(best.score.models, seed, flattening, True, best.score.classes),
+                best.score.learner,
+                best.method.transform,
+                trials.candidates(best),
+                diagnostics + of_classes,
+                [Split(t.score.classes, t.method.transform, trials.made.index(t)) for t in splits],
+            )
+    candidates = trials.candidates(choice.unweighted)
+    return Learned(Ratio([], seed), NO_WEIGHT, None, candidates, diagnostics).without_weight()
 
 
 def _as_configured(task: Task, estimator: Any) -> Learned:
@@ -225,18 +278,23 @@ def _as_configured(task: Task, estimator: Any) -> Learned:
     models = named_models(background, signal, settings, seed, estimator)
     ratio = Ratio(models, seed, flattening, settings.flattens)
     if flattening and with_classes:
-        scorer, samples = _scorer_and_samples(task, flattening)
-        sidebands = Scored.of(at_most(task.sidebands, _MOST_SIDEBAND, seed + 2), ratio)
-        simulated = Scored.of(at_most(task.signal, _MOST_SIGNAL, seed + 2), ratio)
+        scorer = _scorer(task)
+        stored = _stored(task, scorer.goal)
+        trials = Trials(scorer, _samples(task, stored, flattening), automatic=False)
+        score = Score(settings.method, [], stored.map(lambda events: Scored.of(events, ratio)))
+        sidebands = score.scored.sidebands
         alpha = 1.0 if settings.alpha == "auto" else settings.alpha
         rho = settings.rho or scorer.purity
         transform = normalised(settings.transform, alpha, rho, sidebands.score, sidebands.g)
-        whole = scorer(
-            settings.method, Method(CONTINUOUS, transform=transform), sidebands, simulated
+        splitter = Splitter(trials, trials.add(score, transform))
+        best, of_classes = splitter.by_resolution()
+        splits = splitter.by_score(best) if task.one_mass else []
+        return Learned(
+            dataclasses.replace(ratio, classes=best.score.classes),
+            settings.method,
+            diagnostics=diagnostics + of_classes,
+            splits=[Split(t.score.classes, None, trials.made.index(t)) for t in splits],
         )
-        split = split_by_resolution(scorer, samples, whole, sidebands, simulated)
-        ratio = dataclasses.replace(ratio, classes=split.classes)
-        diagnostics += split.diagnostics
     return Learned(ratio, settings.method, diagnostics=diagnostics)
 
 

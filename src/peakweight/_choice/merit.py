@@ -1,6 +1,7 @@
 """A method's figure of merit, and its statistical uncertainty.
 
-The figure is the expected Z for the goal `discovery`, and N_S over its error for `yield`.
+The figure is the expected Z for the goal `discovery`, N_S over its error for `yield`, and N_S over
+its expected 95% upper limit for `limit`.
 """
 
 from __future__ import annotations
@@ -15,17 +16,19 @@ from .._base import Array, FitError
 from .._channel.method import Method
 from .._channel.scored import Scored
 from .._fitting.batched import estimate_one
+from .._inference.infer import infer
+from .._inference.regime import ASYMPTOTIC
 from .._model.assemble import assemble
 from .._model.kernel import Kernel
 from .._model.spec import Region
 from .._spectra.background import Background
 from .._spectra.moments import Spectrum
 
-DISCOVERY, YIELD = "discovery", "yield"
+DISCOVERY, YIELD, LIMIT = "discovery", "yield", "limit"
 # Above this unweighted Z the peak is beyond doubt, and its yield is what is measured.
 _BEYOND_DOUBT = 10.0
 # The figure squared is about sum s^2 / (V_B + k V_S). This is k, for each goal.
-SIGNAL_SHARE = {DISCOVERY: 1 / 3, YIELD: 1.0}
+SIGNAL_SHARE = {DISCOVERY: 1 / 3, YIELD: 1.0, LIMIT: 0.0}
 _MOST_EVENTS = 350_000
 
 
@@ -40,12 +43,18 @@ def figure_of(regions: Sequence[Region], goal: str) -> float:
     """The figure of merit, from the profiled fit of Asimov data. It is 0 if that fit fails."""
     spec = assemble(regions)
     try:
+        if goal == LIMIT:
+            return float(1 / infer(spec, calculator=ASYMPTOTIC).expected_limits().band[2])
         fit = estimate_one(Kernel(spec), spec.observed)
-    except (
-        FitError
-    ):  # such a candidate loses, and whatever is chosen is fitted again for the result
+    except FitError:
+        # Such a candidate loses, and whatever is chosen is fitted again for the result.
         return 0.0
     return fit.z if goal == DISCOVERY else 1 / fit.error
+
+
+def strength_at_stake(regions: Sequence[Region], goal: str) -> float:
+    """The mu that a method is tuned for: 1, or for a limit the one that these regions exclude."""
+    return 1 / (figure_of(regions, LIMIT) or 1.0) if goal == LIMIT else 1.0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ from .._channel.scored import Scored
 from .._channel.signal import Signal
 from .._results.run import WeightFigures
 from .._weights.transform import Transform, normalised
-from .merit import DISCOVERY, YIELD, figure_of
+from .merit import DISCOVERY, LIMIT, YIELD, figure_of
 
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25)
 
@@ -64,6 +64,12 @@ def alpha_scan(modeller: Modeller, method: Method, signal: Signal) -> list[Weigh
     ]
 
 
+def weighted_method(modeller: Modeller, transform: Transform | None, classes: int) -> Method:
+    """The classes of an automatic weight borrow a background shape, as its categories do."""
+    borrows = classes > 1 and modeller.config.weight.method == "auto"
+    return Method(CONTINUOUS, transform=transform, classes=classes, borrows_shape=borrows)
+
+
 def continuous_method(
     modeller: Modeller, signal: Signal, reference: Scored, chosen: Transform | None, classes: int
 ) -> Method:
@@ -72,11 +78,12 @@ def continuous_method(
     start = chosen or Transform(
         settings.transform, 1, settings.rho or peak_purity(modeller, signal)
     )
-    method = Method(CONTINUOUS, transform=start, classes=classes)
+    method = weighted_method(modeller, start, classes)
     alpha = chosen.alpha if chosen else settings.alpha
     if alpha != "auto":
         return _tempered(method, alpha, reference)
-    goal, figures = YIELD if settings.goal == YIELD else DISCOVERY, {}
+    goal = settings.goal if settings.goal in (YIELD, LIMIT) else DISCOVERY
+    figures = {}
     for tempered in (_tempered(method, alpha, reference) for alpha in ALPHAS):
         figures[tempered] = figure_of(
             modeller.regions(tempered, signal, bare=goal == DISCOVERY), goal

@@ -272,8 +272,8 @@ class Weight(Section):
     transform: Literal["power", "log", "purity"] = "power"
     rho: Positive | None = None
     decorrelate: bool | None = None
-    classes: Annotated[Whole, Field(ge=1, le=4)] | Literal["auto"] | None = None
-    goal: Literal["auto", "discovery", "yield"] | None = None
+    classes: Annotated[Whole, Field(ge=1, le=8)] | Literal["auto"] | None = None
+    goal: Literal["auto", "discovery", "yield", "limit"] | None = None
     frozen: Text | None = None
 
     @model_validator(mode="before")

@@ -13,8 +13,9 @@ from .._weights.classifier import Classifier
 from .._weights.flattening import FARTHEST, SEED_PER_RANGE, SEED_PER_SCORE, Column, Flattening
 from .._weights.forest import Forest
 from .._weights.network import Network
+from .._weights.perceptron import Perceptron
 from .._weights.product import Product
-from .._weights.ratio import FoldModel, Given
+from .._weights.ratio import Classes, FoldModel, Given
 from .._weights.ties import NORMAL_SCORES, PROBABILITIES, Ties
 from .._weights.transform import Transform
 from .._weights.weight import Weight
@@ -90,6 +91,14 @@ def _flattened(g: Graph, flattening: Flattening, x: Sequence[str], mass: str) ->
     return [_column(g, column, values, v, seed) for column, values in pairs]
 
 
+def _perceptron(g: Graph, perceptron: Perceptron, inputs: str) -> str:
+    *hidden, (last_weights, last_bias) = perceptron.layers
+    for weights, biases in hidden:
+        a = g("Add", g("MatMul", inputs, weights), biases)
+        inputs = g("Sub", g("Sqrt", g("Add", g("Mul", a, a), 1.0)), 1.0)
+    return g("Add", g("MatMul", inputs, last_weights[:, 0]), float(last_bias[0]))
+
+
 def _network(g: Graph, network: Network, x: Sequence[str]) -> str:
     matrix = g.matrix(x)
     f = g("Add", g("MatMul", matrix, np.array(network.slopes, float)), float(network.offset))
@@ -107,6 +116,9 @@ def _network(g: Graph, network: Network, x: Sequence[str]) -> str:
             g("Div", 2.0, g("Add", g("Exp", g("Mul", g.clip(hidden, -30, 30), 2.0)), 1.0)),
         )
         f = g("Add", f, g("MatMul", tanh, np.array(network.outer, float)))
+    for perceptron in network.perceptrons:
+        output = _perceptron(g, perceptron, matrix)
+        f = g("Add", f, g("Div", output, float(len(network.perceptrons))))
     return g("Exp", g.clip(f, -30, 30))
 
 
@@ -183,6 +195,14 @@ def _transformed(g: Graph, transform: Transform, ratio: str) -> str:
     return g("Div", t, float(transform.norm))
 
 
+def _class(g: Graph, classes: Classes, x: Sequence[str], score: str) -> str:
+    part = g("Sub", np.int64(len(classes.scores)), g.search(classes.scores, score))
+    if classes.models:
+        by_resolution = g.search(classes.boundaries, _held_out(g, classes.models, x))
+        part = g("Add", part, g("Mul", by_resolution, np.int64(classes.by_score)))
+    return part
+
+
 def onnx_of(weight: Weight) -> bytes:
     """An event with an input that is not finite gets the weight NaN and the class -1."""
     ratio, g = weight._ratio, Graph()
@@ -201,18 +221,16 @@ def onnx_of(weight: Weight) -> bytes:
     columns = [g("Gather", matrix, np.int64(k), axis=1) for k in range(len(names))]
     x = columns[: len(weight._inputs)]
     flat = _flattened(g, ratio.flattening, x, columns[-1]) if ratio.flattening else x
-    w = _transformed(g, weight._transform, _held_out(g, ratio.models, flat if ratio.flat else x))
-    g("Where", good, w, np.nan, name="weight")
-    part = g.search([], x[0])
-    if ratio.classes:
-        part = g.search(ratio.classes.boundaries, _held_out(g, ratio.classes.models, flat))
+    score = _held_out(g, ratio.models, flat if ratio.flat else x)
+    g("Where", good, _transformed(g, weight._transform, score), np.nan, name="weight")
+    part = _class(g, ratio.classes, flat, score)
     g("Where", good, part, np.int64(-1), name="class")
     metadata = {
         "inputs": names,
         "define": weight._define,
         "fold": weight._fold,
         "folds": ratio.folds,
-        "classes": ratio.class_count,
+        "classes": ratio.classes.count,
         "synthetic": weight._synthetic,
     }
     return g.model(len(names), {key: json.dumps(value) for key, value in metadata.items()})

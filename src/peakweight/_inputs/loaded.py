@@ -13,6 +13,7 @@ from .._diagnostics import NOTHING, Diagnostics
 from .._events.collector import Cutflow
 from .._events.inventory import File
 from .._events.table import Events
+from .._parallel import Pool
 from .._spectra.lineshapes import Peak
 from .._weights.weight import Weight
 from .parts import Part
@@ -39,6 +40,7 @@ class Inputs:
     While blind, `data` is None: the window's events were never kept. `weighted` is false
     where no channel has a weight, and so there is only one method. `diagnostics` has each
     change to the config that touches every method, and `frozen` the stored weight that it names.
+    `pool` has the workers for a long training.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Inputs:
     files: list[File]
     diagnostics: Diagnostics = NOTHING
     frozen: Weight | None = None
+    pool: Pool = dataclasses.field(default_factory=Pool)
 
     @property
     def clean(self) -> Array:

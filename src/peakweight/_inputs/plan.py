@@ -375,7 +375,7 @@ def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool)
     channels = []
     for name, plan in plans.items():
         with naming(name):
-            inputs = plan.inputs(loaded)
+            inputs = dataclasses.replace(plan.inputs(loaded), pool=given.pool)
         if name in unweighted:
             summary = f"{_NO_SIGNAL_SAMPLE}, so the fit is unweighted. Give signal.files"
             inputs = dataclasses.replace(inputs, diagnostics=adjusted("weight_removal", summary))

@@ -8,18 +8,28 @@ from typing import Any
 
 from .._checks.verdict import Check
 from .._checks.weights import Correlations
+from .._choice.merit import DISCOVERY, LIMIT, YIELD
 from .._diagnostics import Adjustment
 from .._inference.regime import TOYS
 from .._inference.results import FittedPeak
 from .._jobs.run.job import Outcome
 from .._results.about import About
 from .._results.bias import BiasResults
-from .._results.run import Findings, Gain, Measured, MethodResult, RunResults, WeightSummary, Yield
+from .._results.run import (
+    Candidate,
+    Findings,
+    Gain,
+    Measured,
+    MethodResult,
+    RunResults,
+    WeightSummary,
+    Yield,
+)
 from .._results.search import Curves, Excess, SearchResults
 from .._results.toys import ToyResults
 from .._toys.controlled import PUBLISHED
 from .table import Cell, Quoted, Table
-from .words import figure_name, method_label, parameter_labels
+from .words import classes_text, figure_name, method_label, parameter_labels
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -205,21 +215,30 @@ def gains(findings: Findings) -> Table:
     return Table(caption, ["over", "gain", "clear"], rows)
 
 
+def _candidate_name(candidate: Candidate) -> str:
+    if candidate.transform is None:
+        return "no weight"
+    if candidate.desensitised is None:
+        return candidate.learner
+    return f"{candidate.learner}, desensitised ({candidate.desensitised:g})"
+
+
 def candidates(weight: WeightSummary) -> Table:
     rows: list[list[Cell]] = [
         [
-            "no weight" if c.transform is None else c.learner,
+            _candidate_name(c),
             c.transform or "-",
             _shown(c.alpha, "g"),
             _shown(c.rho, ".2g"),
-            str(c.classes),
+            classes_text(c.classes, c.score_classes) or "1",
             f"{c.figure:.3f}",
+            _shown(c.whole_figure, ".3f"),
             "chosen" if c.chosen else c.refused or "",
         ]
         for c in weight.candidates
     ]
-    figure = "expected Z" if weight.goal == "discovery" else "N_S / error"
-    header = ["learner", "transform", "alpha", "rho", "classes", figure, ""]
+    figure = {DISCOVERY: "expected Z", YIELD: "N_S / error", LIMIT: "N_S / limit"}[weight.goal]
+    header = ["learner", "transform", "alpha", "rho", "classes", figure, "with its own fits", ""]
     return Table("The candidates, on held-out events", header, rows)
 
 

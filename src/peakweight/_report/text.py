@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .._channel.method import CONTINUOUS, UNWEIGHTED
 from .._checks.verdict import Checked
-from .._choice.automatic import NO_WEIGHT
+from .._choice.scorer import NO_WEIGHT
 from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.run import Findings, RunResults, WeightSummary
@@ -16,7 +16,7 @@ from .._results.toys import ToyResults
 from . import tables
 from .background_figures import ACCEPTED
 from .table import Table
-from .words import figure_name
+from .words import classes_text, figure_name
 
 
 def title(about: About | ToyResults) -> str:
@@ -85,6 +85,16 @@ def result(results: RunResults) -> str:
     )
 
 
+def _worse_limit(findings: Findings) -> str:
+    """A sentence for a method that wins by its goal, and sets a worse limit than no weight."""
+    chosen, plain = (findings.methods[n].expected for n in (findings.recommended, UNWEIGHTED.name))
+    if not (chosen and plain and chosen.limit > plain.limit):
+        return ""
+    return (
+        " Its expected limit is worse than with no weight. For a limit, set `weight.goal: limit`."
+    )
+
+
 def recommendation(findings: Findings) -> str:
     verdict, chosen = findings.verdict, findings.recommended
     text, gains = f"Recommended: {in_words(chosen)}.", verdict.gains
@@ -112,16 +122,19 @@ def recommendation(findings: Findings) -> str:
         text += f", and {tables.percent(gains[UNWEIGHTED.name])} over no weight"
     equal = [in_words(name) for name, gain in gains.items() if not gain.is_real]
     text += f". As good, within the errors: {', '.join(equal)}." if equal else "."
-    return text + " None of this holds until the failed checks are mended." * bool(
-        findings.methods[chosen].failed_checks
-    )
+    text += _worse_limit(findings)
+    if findings.methods[chosen].failed_checks:
+        text += " None of this holds until the failed checks are mended."
+    return text
 
 
 def weight(summary: WeightSummary) -> str:
     if summary.learner == NO_WEIGHT:
         return "Weight: none, since no candidate was better."
     origin = f"It is frozen, from {summary.frozen}. " if summary.frozen else ""
-    w, classes = summary.figures, f"{summary.classes} resolution classes, " * (summary.classes > 1)
+    w, classes = summary.figures, ""
+    if summary.classes > 1:
+        classes = f"classes: {classes_text(summary.classes, summary.score_classes)}, "
     return (
         f"Weight: {summary.learner}, {summary.transform}, alpha = {w.alpha:g}, {classes}"
         f"kappa_S = {w.kappa_s:.3f}, N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._choice.merit import DISCOVERY, LIMIT, YIELD
 from .._jobs.run.job import Outcome
 from .._model.roles import Role
 from .._model.spec import Modifier, Sample
@@ -19,6 +20,7 @@ _LABELS = {
     Role.COMPONENT_NORM: "{sample} yield",
     Role.COMPONENT_NOISE: "{sample} simulation's noise",
 }
+_FIGURES = {DISCOVERY: "expected Z", YIELD: "precision on N_S", LIMIT: "1 / expected limit"}
 
 
 def method_label(name: str) -> str:
@@ -29,7 +31,13 @@ def method_label(name: str) -> str:
 
 
 def figure_name(goal: str) -> str:
-    return "expected Z" if goal == "discovery" else "precision on N_S"
+    return _FIGURES[goal]
+
+
+def classes_text(classes: int, in_score: int) -> str:
+    """How many classes are in the resolution and in the score. It is empty for one spectrum."""
+    counts = {"resolution": classes // in_score, "score": in_score}
+    return " × ".join(f"{count} in {kind}" for kind, count in counts.items() if count > 1)
 
 
 def _label(modifier: Modifier, sample: Sample, poi: str) -> str:

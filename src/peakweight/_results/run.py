@@ -110,7 +110,12 @@ class WeightFigures:
 
 @dataclasses.dataclass(frozen=True)
 class Candidate:
-    """A weight that was tried, with its held-out figure. `refused` says why it could not win."""
+    """A weight that was tried, with its held-out figure. `refused` says why it could not win.
+
+    Its `classes` are `score_classes` in the score for each one in the mass resolution. A score that
+    is `desensitised` was tilted against the systematics, with this many times the optimal strength.
+    The last few candidates have a `whole_figure`, from all events and their own background fits.
+    """
 
     learner: str
     transform: str | None
@@ -120,6 +125,9 @@ class Candidate:
     figure: float
     refused: str | None = None
     chosen: bool = False
+    score_classes: int = 1
+    desensitised: float | None = None
+    whole_figure: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,6 +148,7 @@ class WeightSummary:
     importance: dict[str, float]
     sha256: str
     frozen: str | None = dataclasses.field(metadata=OPTIONAL)
+    score_classes: int = 1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -178,18 +178,20 @@ def scaled(whole: Background, mean: float, square: float) -> Background:
     return dataclasses.replace(whole, mean=mean * whole.mean, variance=square * whole.mean)
 
 
-def borrowing(category: Background, whole: Background, counts: Array, use: Array) -> Background:
-    """Give a `category` the shape of all events, unless its own fits its `counts` far better.
+def borrowing(category: Background, whole: Background, y: Array, use: Array) -> Background:
+    """Give a `category` the shape of all events, unless its own fits its sums `y` far better.
 
     A shape from a dozen events is mostly noise, which on average raises the expected significance.
     This only sets the Asimov data and a fit's start: the shape floats all the same.
     """
-    mean = whole.mean * counts[use].sum() / whole.mean[use].sum()
-    gain = deviance(counts[use], mean[use]) - deviance(counts[use], category.mean[use])
+    mean = whole.mean * y[use].sum() / whole.mean[use].sum()
+    # In a class of weighted events, y / unit has the variance of a count.
+    unit = category.variance[use].sum() / category.mean[use].sum()
+    gain = (deviance(y[use], mean[use]) - deviance(y[use], category.mean[use])) / unit
     p_value = special.chdtrc(max(len(category.curve.tangent), 1), max(gain, 0))
     if category.others or category.alternatives or not mean.any() or p_value < _OWN_SHAPE:
         return category
     curve = dataclasses.replace(
         whole.curve, values=mean, deviance=category.curve.deviance, dof=category.curve.dof
     )
-    return Background(mean, mean, curve, category.profiled)
+    return Background(mean, unit * mean, curve, category.profiled)

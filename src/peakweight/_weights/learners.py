@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._base import Array, progress
 from .._events.table import Events, at_most, fold_of
+from .._parallel import Pool
 from .additive import fit_additive, fit_linear
+from .deep import TrainingSet, fit_perceptron
 from .hidden import fit_hidden
 from .losses import Separation, Spread
 from .network import Network
+from .perceptron import Perceptron
 
 _MOST_EVENTS = 40_000
 # Effective events of the scarcer class, below which a hidden layer learns only noise.
 _FEWEST_FOR_A_NETWORK = 300
+# The deep perceptrons that are averaged in each fold.
+_MEMBERS = 3
+# Fewer steps than these take less time than starting processes would save.
+_STEPS_WORTH_WORKERS = 20_000
 
 
 def _training(events: Events, folds: int, seed: int) -> Iterator[Events]:
@@ -54,6 +61,27 @@ def ratio_models(
                 found["network"].append(fit_hidden(all_b, all_s, found["additive"][-1], seed))
     progress("Learning the weight", folds, folds)
     return found
+
+
+def deep_models(
+    background: Events, signal: Events, guides: Sequence[Network], seed: int, pool: Pool
+) -> list[Network]:
+    """For each fold, the mean of a few deep perceptrons. `guides` are its simpler models."""
+    folds = len(guides)
+    samples = (_training(events, folds, seed) for events in (background, signal))
+    with threadpool_limits(1):
+        training = list(map(TrainingSet.of, *samples, guides))
+    tasks = [(training[k], [seed, k, member]) for k in range(folds) for member in range(_MEMBERS)]
+    small = sum(events.steps for events, _ in tasks) < _STEPS_WORTH_WORKERS
+    perceptrons: list[Perceptron] = []
+    progress("Training deep networks", 0, len(tasks))
+    for perceptron in pool.map(fit_perceptron, tasks, small=small):
+        perceptrons.append(perceptron)
+        progress("Training deep networks", len(perceptrons), len(tasks))
+    return [
+        Network(0.0, [0.0] * len(signal.x), perceptrons=perceptrons[first : first + _MEMBERS])
+        for first in range(0, len(tasks), _MEMBERS)
+    ]
 
 
 def resolution_models(

@@ -7,8 +7,9 @@ import dataclasses
 import numpy as np
 
 from .._base import Array, Json
+from .perceptron import Perceptron
 
-_ROWS = 16_384
+_ROWS = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +23,10 @@ class Curve:
 
 @dataclasses.dataclass(frozen=True)
 class Network:
-    """f(u) = offset + slopes . u + sum_c curve_c(u) + outer . tanh(inner u + biases)."""
+    """f(u) = offset + slopes . u + sum_c curve_c(u) + outer . tanh(inner u + biases).
+
+    To that is added the mean output of the `perceptrons`, if there are any.
+    """
 
     offset: float
     slopes: list[float]
@@ -30,6 +34,7 @@ class Network:
     inner: list[list[float]] = dataclasses.field(default_factory=list)
     biases: list[float] = dataclasses.field(default_factory=list)
     outer: list[float] = dataclasses.field(default_factory=list)
+    perceptrons: list[Perceptron] = dataclasses.field(default_factory=list)
 
     def log(self, x: list[Array]) -> Array:
         """f itself."""
@@ -39,19 +44,28 @@ class Network:
         for curve in self.curves:
             f += np.interp(x[curve.input], curve.knots, curve.values)
         inner, biases, outer = map(np.array, (self.inner, self.biases, self.outer))
-        for start in range(0, len(f) if self.outer else 0, _ROWS):
-            block = np.array([column[start : start + _ROWS] for column in x])
-            f[start : start + _ROWS] += outer @ np.tanh(inner @ block + biases[:, None])
+        for start in range(0, len(f) if self.outer or self.perceptrons else 0, _ROWS):
+            rows = slice(start, start + _ROWS)
+            block = np.array([column[rows] for column in x])
+            if self.outer:
+                f[rows] += outer @ np.tanh(inner @ block + biases[:, None])
+            for perceptron in self.perceptrons:
+                f[rows] += perceptron(block.T) / len(self.perceptrons)
         return f
 
     def __call__(self, x: list[Array]) -> Array:
         return np.asarray(np.exp(self.log(x).clip(-30, 30)))
 
     def to_dict(self) -> Json:
-        return {"kind": "network", **dataclasses.asdict(self)}
+        stored = dataclasses.asdict(dataclasses.replace(self, perceptrons=[]))
+        del stored["perceptrons"]
+        if self.perceptrons:
+            stored["perceptrons"] = [perceptron.to_dict() for perceptron in self.perceptrons]
+        return {"kind": "network", **stored}
 
     @classmethod
     def from_dict(cls, stored: Json) -> Network:
         curves = [Curve(**curve) for curve in stored["curves"]]
-        units = (stored[key] for key in ("inner", "biases", "outer"))
-        return cls(stored["offset"], stored["slopes"], curves, *units)
+        inner, biases, outer = (stored[key] for key in ("inner", "biases", "outer"))
+        perceptrons = [Perceptron(**layers) for layers in stored.get("perceptrons", [])]
+        return cls(stored["offset"], stored["slopes"], curves, inner, biases, outer, perceptrons)

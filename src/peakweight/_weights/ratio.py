@@ -73,10 +73,39 @@ def held_out(models: Sequence[FoldModel], events: Events, seed: int) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Classes:
-    """One model of the mass resolution per fold, and the boundaries in it. The best comes first."""
+    """The split of a weight's events into classes, each of which has its own spectrum.
 
-    models: list[Network]
-    boundaries: list[float]
+    `models` predict the mass resolution, one for each fold, and `boundaries` split that. Each part
+    is then split at the `scores`. The best resolution comes first, and within it the highest score.
+    """
+
+    models: list[Network] = dataclasses.field(default_factory=list)
+    boundaries: list[float] = dataclasses.field(default_factory=list)
+    scores: list[float] = dataclasses.field(default_factory=list)
+
+    @property
+    def by_resolution(self) -> int:
+        return len(self.boundaries) + 1
+
+    @property
+    def by_score(self) -> int:
+        return len(self.scores) + 1
+
+    @property
+    def count(self) -> int:
+        return self.by_resolution * self.by_score
+
+    def within(self, by_resolution: Array | int, score: Array) -> Array:
+        """Each event's class, from its class in the resolution alone."""
+        by_score = len(self.scores) - np.searchsorted(self.scores, score, "right")
+        return np.asarray(by_resolution * self.by_score + by_score, dtype=np.int8)
+
+    def of(self, score: Array, resolution: Array | float) -> Array:
+        """Each event's class."""
+        return self.within(np.searchsorted(self.boundaries, np.asarray(resolution), "right"), score)
+
+
+ONE_CLASS = Classes()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,15 +116,11 @@ class Ratio:
     seed: int
     flattening: Flattening | None = None
     flat: bool = False
-    classes: Classes | None = None
+    classes: Classes = ONE_CLASS
 
     @property
     def folds(self) -> int:
-        return max(len(self.models), len(self.classes.models) if self.classes else 1)
-
-    @property
-    def class_count(self) -> int:
-        return len(self.classes.boundaries) + 1 if self.classes else 1
+        return max(len(self.models), len(self.classes.models))
 
     def __call__(self, events: Events) -> tuple[Array, Array]:
         """Each event's ratio, and its class."""
@@ -104,9 +129,10 @@ class Ratio:
             block = events[rows]
             flat = self.flattening(block) if self.flattening else block
             ratio[rows] = held_out(self.models, flat if self.flat else block, self.seed)
-            if self.classes:
-                resolution = held_out(self.classes.models, flat, self.seed)
-                part[rows] = np.searchsorted(self.classes.boundaries, resolution, "right")
+            if self.classes.count > 1:
+                models = self.classes.models
+                resolution = held_out(models, flat, self.seed) if models else 0.0
+                part[rows] = self.classes.of(ratio[rows], resolution)
         return ratio, part
 
 

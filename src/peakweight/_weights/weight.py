@@ -19,10 +19,29 @@ from .._events.table import Events, event_keys, keys_in_folds
 from .._files import PathLike, check_version, read_json, to_json, write_json
 from .flattening import Flattening
 from .network import Network
-from .ratio import Classes, Ratio, model_from
+from .ratio import ONE_CLASS, Classes, Ratio, model_from
 from .transform import Transform
 
 _VERSION = 3
+
+
+def _classes_from(stored: Json) -> Classes:
+    models = list(map(Network.from_dict, stored["folds"]))
+    classes = Classes(models, stored["boundaries"], stored.get("scores", []))
+    if classes.boundaries and not models:
+        raise InputError("its resolution classes have no folds")
+    if not all((np.diff(edges) > 0).all() for edges in (classes.boundaries, classes.scores)):
+        raise InputError("the boundaries of its classes do not increase")
+    return classes
+
+
+def _needs_version_3(ratio: Ratio) -> bool:
+    columns = ratio.flattening.columns if ratio.flattening else []
+    return (
+        any(column.ties or column.flags for column in columns)
+        or any(isinstance(model, Network) and model.perceptrons for model in ratio.models)
+        or bool(ratio.classes.scores)
+    )
 
 
 def _ratio_from(stored: Json) -> Ratio:
@@ -31,9 +50,7 @@ def _ratio_from(stored: Json) -> Ratio:
         raise InputError("it has no folds")
     if not {"flattening", "classes", "flat"} & set(stored) and not isinstance(models[0], Network):
         return Ratio(models, seed)
-    classes = stored.get("classes")
-    if classes:
-        classes = Classes(list(map(Network.from_dict, classes["folds"])), classes["boundaries"])
+    classes = _classes_from(stored["classes"]) if stored.get("classes") else ONE_CLASS
     return Ratio(models, seed, Flattening.from_dict(stored["flattening"]), stored["flat"], classes)
 
 
@@ -47,7 +64,7 @@ class Training:
 
     @classmethod
     def from_dict(cls, stored: Json) -> Training:
-        if stored["goal"] not in (None, "auto", "discovery", "yield"):
+        if stored["goal"] not in (None, "auto", "discovery", "yield", "limit"):
             raise InputError("it has an unknown goal")
         window = stored["window"] and (float(stored["window"][0]), float(stored["window"][1]))
         return cls(window, str(stored["learner"]), stored["goal"])
@@ -82,7 +99,7 @@ class Weight:
         return self._transform(self._scored(events)[0])
 
     def classes(self, events: Any) -> Array:
-        """Each row's resolution class, from 0 for the best. Each class has its own spectrum."""
+        """Each row's class, from 0 for the best. Each class has its own spectrum."""
         return self._scored(events)[1].astype(int)
 
     def _scored(self, events: Any) -> tuple[Array, Array]:
@@ -127,12 +144,14 @@ class Weight:
             newer = {"flattening": ratio.flattening.to_dict(), "flat": ratio.flat}
         if self._fold:
             newer["fold"] = self._fold
-        if ratio.classes:
+        if ratio.classes.count > 1:
             folds = [model.to_dict() for model in ratio.classes.models]
             newer["classes"] = {"boundaries": ratio.classes.boundaries, "folds": folds}
+            if ratio.classes.scores:
+                newer["classes"]["scores"] = ratio.classes.scores
         # The oldest version that can hold it, so that more readers can.
         version = 2 if newer or self._transform.top else 1
-        if ratio.flattening and any(c.ties or c.flags for c in ratio.flattening.columns):
+        if _needs_version_3(ratio):
             version = 3
         return {
             "format": "peakweight-weight",

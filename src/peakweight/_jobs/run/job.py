@@ -179,6 +179,7 @@ def _weight_summary(channel: Channel) -> WeightSummary | None:
         importance=dict(zip([*settings.shown, "regions"], importance(channel), strict=False)),
         sha256=channel.weight.sha256,
         frozen=settings.frozen,
+        score_classes=channel.learned.ratio.classes.by_score,
     )
 
 

@@ -10,8 +10,8 @@ from ..._analysis.channel import Channel
 from ..._base import Array
 from ..._channel.method import CONTINUOUS, UNWEIGHTED
 from ..._checks.verdict import Check
-from ..._choice.merit import DISCOVERY, InfluenceFunction, goal_for
-from ..._results.run import Gain, MethodResult, Verdict
+from ..._choice.merit import DISCOVERY, LIMIT, InfluenceFunction, goal_for
+from ..._results.run import Gain, Measured, MethodResult, Verdict
 
 # A simpler method is taken if it loses less than its error, held between these.
 _NEGLIGIBLE = 0.005, 0.02
@@ -36,6 +36,12 @@ def _influence(channel: Channel, name: str, goal: str) -> InfluenceFunction:
     )
 
 
+def _figure(expected: Measured, goal: str) -> float:
+    if goal == DISCOVERY:
+        return expected.significance
+    return expected.n_signal / (expected.limit if goal == LIMIT else expected.n_signal_error)
+
+
 def recommend(
     channels: Sequence[Channel],
     methods: Mapping[str, MethodResult],
@@ -49,15 +55,7 @@ def recommend(
     expected = {name: result.expected for name, result in methods.items() if result.expected}
     plain = expected[UNWEIGHTED.name].significance if UNWEIGHTED.name in expected else 0.0
     goal = goal_for(channels[0].config.weight.goal, plain)
-    figures = {
-        name: max(
-            measured.significance
-            if goal == DISCOVERY
-            else measured.n_signal / measured.n_signal_error,
-            1e-9,
-        )
-        for name, measured in expected.items()
-    }
+    figures = {name: max(_figure(measured, goal), 1e-9) for name, measured in expected.items()}
     if not figures:
         return UNWEIGHTED.name, Verdict(goal, None, {})
     influences = {

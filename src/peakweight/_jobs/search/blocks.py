@@ -133,9 +133,8 @@ def train_block(
     with naming(inputs.name):
         if learned is None:
             events = morphing.training_events(centre).within(*inputs.config.mass.range)
-            task = Task(
-                inputs, inputs.sidebands[outside], events, (low, high), morphing.peak(centre)
-            )
+            sidebands, peak = inputs.sidebands[outside], morphing.peak(centre)
+            task = Task(inputs, sidebands, events, (low, high), peak, one_mass=False)
             learned = learn(task, estimator)
         signals = [Signal.of(point, learned.ratio) for point in inputs.signals]
         modeller = modeller_in(inputs, learned, signal := morphing.at(centre, signals))
