@@ -17,7 +17,6 @@ from .._diagnostics import NOTHING, Diagnostics, adjusted, cautioned
 from .._parallel import Pool
 from .._weights.desensitising import WithScore, tilts
 from .._weights.learners import deep_models, ratio_models
-from .._weights.network import Network
 from .._weights.transform import Transform
 from .merit import LIMIT, YIELD
 from .scorer import HEAVY, NO_WEIGHT, SCULPTS, TELLS_MASS, WORTH_HAVING, Scorer, Trial
@@ -83,17 +82,15 @@ def _deep(trials: Trials, network: Trial, transform: Transform, pool: Pool) -> T
     return trials.add(samples.score("deep", models), transform)
 
 
-def _desensitised(
-    trials: Trials, plain: Trial, additive: list[Network], transform: Transform
-) -> list[Trial]:
+def _desensitised(trials: Trials, plain: Trial, transform: Transform) -> list[Trial]:
     """The trials of this score tilted against the signal's variations, if those matter."""
     samples, score = trials.samples, plain.score
     if not samples.events.variations:
         return []
     assert plain.method.transform is not None
     scored = samples.events.map(lambda events, s: WithScore(events, s.score), score.scored)
-    variations = list(scored.variations.values())
-    by_fold = tilts(additive, scored.signal, variations, plain.method.transform, samples.seed)
+    variations, folds = list(scored.variations.values()), len(score.models)
+    by_fold = tilts(scored.signal, variations, plain.method.transform, folds, samples.seed)
     precision = _AT_THE_LIMIT if trials.scorer.goal == LIMIT else plain.influence.total**0.5
     systematic = np.mean([tilt.shifts @ tilt.shifts for tilt in by_fold])
     if not systematic * precision**2 / 2 > WORTH_HAVING:
@@ -147,9 +144,7 @@ def choose(trials: Trials, pool: Pool, *, only_linear: bool = False) -> Choice:
     if first and first.score.learner == "network":
         deep = _deep(trials, first, optimal, pool)
         first = trials.first_that_hides_the_mass([first, deep], forgive=HEAVY)
-    if first and (
-        tilted := _desensitised(trials, first, models.get("additive") or models["linear"], optimal)
-    ):
+    if first and (tilted := _desensitised(trials, first, optimal)):
         first = trials.first_that_hides_the_mass([first, *tilted], forgive=HEAVY)
     blame = None if first else trials.blame(sound[0])
     tempered = [trials.add((first or sound[0]).score, transform) for transform in milder]

@@ -1,7 +1,7 @@
 """Tilting a score so that the signal's mean weight depends less on its systematic variations.
 
-The score f = ln r gains a term beta . phi(x), where phi are the inputs and the additive model's
-curves. With psi = phi d ln w / d f, and means over the signal that count each event by its weight,
+The score f = ln r gains a term beta . phi(x), where phi are the decorrelated inputs and their
+squares. With psi = phi d ln w / d f, and means over the signal that count each event by its weight,
 the squared relative error of the yield is to second order
 
     (1 + beta . C beta) / F^2 + sum_a (delta_a + G_a . beta)^2
@@ -24,6 +24,8 @@ from .network import Curve, Network
 from .transform import Transform
 
 _STEP = 0.1
+# An input's square is stored as a curve through these knots.
+_KNOTS = np.arange(-3.0, 3.5, 0.5)
 
 
 class WithScore(NamedTuple):
@@ -45,7 +47,6 @@ class _Weighted(NamedTuple):
 class Tilt:
     """One fold's terms: C as the `covariance`, delta as `shifts`, and G as `slopes`."""
 
-    curves: list[Curve]
     covariance: Array
     shifts: Array
     slopes: Array
@@ -56,28 +57,28 @@ class Tilt:
         ridge = 1e-3 * np.diag(np.diag(self.covariance) + 1e-9)
         curvature = (self.covariance + ridge) / precision**2 + self.slopes.T @ self.slopes
         beta = np.linalg.solve(curvature, -self.slopes.T @ self.shifts)
-        of_inputs, of_curves = np.split(beta, [len(model.slopes)])
+        of_inputs, of_squares = np.split(beta, 2)
         curves = [
-            dataclasses.replace(curve, values=np.multiply(factor, curve.values).tolist())
-            for factor, curve in zip(of_curves, self.curves, strict=True)
+            Curve(k, _KNOTS.tolist(), (factor * _KNOTS**2).tolist())
+            for k, factor in enumerate(of_squares)
         ]
         slopes = (model.slopes + of_inputs).tolist()
         return dataclasses.replace(model, slopes=slopes, curves=[*model.curves, *curves])
 
 
-def _weighted(sample: WithScore, curves: Sequence[Curve], transform: Transform) -> _Weighted:
+def _weighted(sample: WithScore, transform: Transform) -> _Weighted:
     x, g = sample.events.x, sample.events.g
     w = transform(sample.score)
     response = np.log(transform(sample.score * np.exp(_STEP)) / w) / _STEP
-    terms = [*x, *(np.interp(x[curve.input], curve.knots, curve.values) for curve in curves)]
+    terms = [*x, *(np.interp(u, _KNOTS, _KNOTS**2) for u in x)]
     return _Weighted(float(g @ w / g.sum()), g * w / (g @ w), response * np.array(terms))
 
 
 def tilts(
-    additive: Sequence[Network],
     nominal: WithScore,
     variations: Sequence[Sequence[WithScore]],
     transform: Transform,
+    folds: int,
     seed: int,
 ) -> list[Tilt]:
     """Each fold's, from the other folds' events. A variation has its up and perhaps its down side.
@@ -86,12 +87,12 @@ def tilts(
     """
 
     def training(sample: WithScore, fold: int) -> _Weighted:
-        rows = (fold_of(sample.events.key, len(additive), seed) != fold) | (len(additive) == 1)
+        rows = (fold_of(sample.events.key, folds, seed) != fold) | (folds == 1)
         part = WithScore(sample.events[rows], sample.score[rows])
-        return _weighted(part, additive[fold].curves, transform)
+        return _weighted(part, transform)
 
     by_fold = []
-    for fold, model in enumerate(additive):
+    for fold in range(folds):
         central = training(nominal, fold)
         centred = central.psi - (central.psi @ central.share)[:, None]
         shifts, slopes = [], []
@@ -102,5 +103,5 @@ def tilts(
                 change = varied.psi @ varied.share - central.psi @ central.share
                 slopes.append(change / len(sides) ** 0.5)
         covariance = (centred * np.abs(central.share)) @ centred.T
-        by_fold.append(Tilt(model.curves, covariance, np.array(shifts), np.array(slopes)))
+        by_fold.append(Tilt(covariance, np.array(shifts), np.array(slopes)))
     return by_fold
