@@ -27,6 +27,8 @@ from .trials import Trials
 _STRENGTHS = (0.25, 1.0, 4.0)
 # A signal that is just excluded is this many times its error.
 _AT_THE_LIMIT = 1.96
+# A refused learner that gains this much is tried again without an input.
+_WORTH_AN_INPUT = 0.1
 _ALL_SCULPT = (
     "weight: every learner sculpts the background mass spectrum, so none is used. Leave out "
     "variables that together fix the mass, or raise background.order"
@@ -37,13 +39,15 @@ _ALL_SCULPT = (
 class Choice:
     """The trial with no weight, and the best `weighted` one in one spectrum, if any is sound.
 
-    If every learner tells the mass, `blame` has each input's part in that.
+    If every learner tells the mass, or one that would be far better does, `blame` has each input's
+    part in that. Only in the first case is it `forced` to leave one out.
     """
 
     unweighted: Trial
     weighted: Trial | None
     diagnostics: Diagnostics = NOTHING
     blame: Array | None = None
+    forced: bool = False
 
     @property
     def best(self) -> Trial:
@@ -105,6 +109,16 @@ def _desensitised(trials: Trials, plain: Trial, transform: Transform) -> list[Tr
     return tilted
 
 
+def _blame_for_a_loss(trials: Trials, chosen: Trial) -> Array | None:
+    """Each input's part in the refusal of a far better learner, if there is one."""
+    refused = [t for t in trials.made if t.candidate.refused in (SCULPTS, TELLS_MASS)]
+    best = max(refused, key=lambda trial: trial.candidate.figure, default=chosen)
+    if best.gain_over(chosen)[0] < _WORTH_AN_INPUT or trials.information(chosen.score) is None:
+        return None
+    # In the mass model of the refused score, that score itself would take the inputs' part.
+    return trials.blame(chosen)
+
+
 def _simplification(trials: Sequence[Trial], best: Trial) -> Diagnostics:
     """Say so if a better weight was refused since its inputs tell the mass."""
     if not (refused := [t.candidate for t in trials if t.candidate.refused == TELLS_MASS]):
@@ -146,10 +160,10 @@ def choose(trials: Trials, pool: Pool, *, only_linear: bool = False) -> Choice:
         first = trials.first_that_hides_the_mass([first, deep], forgive=HEAVY)
     if first and (tilted := _desensitised(trials, first, optimal)):
         first = trials.first_that_hides_the_mass([first, *tilted], forgive=HEAVY)
-    blame = None if first else trials.blame(sound[0])
+    blame = _blame_for_a_loss(trials, first) if first else trials.blame(sound[0])
     tempered = [trials.add((first or sound[0]).score, transform) for transform in milder]
     best = trials.first_that_hides_the_mass([first, *tempered] if first else tempered)
     if best and best.candidate.refused not in (None, HEAVY):
         best = None
-    choice = Choice(unweighted, best, blame=blame)
+    choice = Choice(unweighted, best, blame=blame, forced=first is None)
     return dataclasses.replace(choice, diagnostics=_simplification(trials.made, choice.best))

@@ -40,6 +40,8 @@ from .trials import Trials
 _FEWEST_FOR_A_WEIGHT = 10
 # Where the inputs tell the mass, so many of them are tried as the one to leave out.
 _MOST_SUSPECTS = 3
+# So many inputs may be left out for the sake of a more flexible learner.
+_MOST_UNFORCED_REMOVALS = 3
 # These bound the cost of choosing, however large the samples.
 _MOST_SIDEBAND, _MOST_SIGNAL, _MOST_DECORRELATED = 300_000, 100_000, 100_000
 _NO_CROSS_FITTING = (
@@ -223,7 +225,7 @@ def _attempts(task: Task) -> Iterator[_Attempt]:
     """With all inputs, and then with one fewer each time, for as long as they tell the mass."""
     config, (flattening, diagnostics) = task.inputs.config, _decorrelation(task)
     scorer = _scorer(task)
-    stored = _stored(task, scorer.goal)
+    stored, unforced = _stored(task, scorer.goal), 0
     while True:
         trials = Trials(scorer, _samples(task, stored, flattening))
         choice = choose(trials, task.inputs.pool)
@@ -232,7 +234,12 @@ def _attempts(task: Task) -> Iterator[_Attempt]:
         if choice.blame is None or len(used) < 2 or not config.switches.input_removal:
             return
         suspects = sorted(used, key=choice.blame.__getitem__, reverse=True)[:_MOST_SUSPECTS]
-        dropped = _least_missed(trials, suspects, task.inputs.pool)
+        if choice.forced:
+            dropped = _least_missed(trials, suspects, task.inputs.pool)
+        elif unforced < _MOST_UNFORCED_REMOVALS:
+            dropped, unforced = suspects[0], unforced + 1
+        else:
+            return
         columns = [UNUSED if k == dropped else c for k, c in enumerate(flattening.columns)]
         flattening = dataclasses.replace(flattening, columns=columns)
         diagnostics += adjusted(

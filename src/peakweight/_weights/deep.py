@@ -1,5 +1,10 @@
 """Training a deep perceptron on the logistic loss, by Adam (Kingma and Ba, arXiv:1412.6980).
 
+Inputs that tell the mass help to separate the sidebands from the signal, and a weight that used
+them would fake a peak. So in training the mass m is one more input, and signal events get masses of
+the background. The perceptron then learns p_S(x) / p_B(x | m). It is kept at the peak's mass, where
+what x tells of the mass is the same for signal and background, and cancels.
+
 scikit-learn's MLPClassifier takes no negative event weights, and has no prior that switches off a
 useless input. docs/weight.md compares the two.
 """
@@ -37,6 +42,9 @@ _NOISE_ROWS, _DECIMALS = 8192, 5
 class TrainingSet:
     """The background's events and then the signal's, with `x` as (event, input).
 
+    The last input is the distance to the peak, in standard deviations of the background's mass.
+
+
     An event is drawn with a probability in proportion to its `chance` within its class, and then
     counts by its `weight`. `effective` is the size of an even, unweighted sample that tells as
     much.
@@ -59,7 +67,10 @@ class TrainingSet:
             chances.append(chance / chance.sum())
             weights.append(np.sign(share) * chance.sum() / interest)
             inverse_size += share @ share
-        x = np.hstack([np.array(events.x, np.float32) for events in (background, signal)])
+        peak = np.average(signal.mass, weights=np.abs(signal.g))
+        spread = background.mass.std() or 1.0
+        columns = ([*e.x, (e.mass - peak) / spread] for e in (background, signal))
+        x = np.hstack([np.array(of_class, np.float32) for of_class in columns])
         weight = np.concatenate(weights).astype(np.float32)
         return cls(x.T.copy(), np.concatenate(chances), weight, len(background), 4 / inverse_size)
 
@@ -132,7 +143,9 @@ def fit_perceptron(task: tuple[TrainingSet, list[int]]) -> Perceptron:
     batches = events.batches(rng)
     for step, rows in enumerate(batches):
         first = rng.integers(_NOISE_ROWS)
-        x = events.x[rows] + noise[first : first + len(rows)]
+        x = events.x[rows]
+        x[_BATCH:, -1] = x[:_BATCH, -1]
+        x += noise[first : first + len(rows)]
         backpropagate(pars, x, label, events.weight[rows] / len(rows), gradient)
         _add_prior(pars, float(events.effective), gradient)
         mean += 0.1 * (gradient.flat - mean)
@@ -143,7 +156,8 @@ def fit_perceptron(task: tuple[TrainingSet, list[int]]) -> Perceptron:
         # Weights that decay toward zero would turn subnormal, on which arithmetic is slow.
         if step % 16 == 0:
             pars.flat[np.abs(pars.flat) < 1e-6] = 0
+    at_the_peak = [pars.weights[0][:-1], *pars.weights[1:]]
     return Perceptron(
-        [weights.astype(float).round(_DECIMALS).tolist() for weights in pars.weights],
+        [weights.astype(float).round(_DECIMALS).tolist() for weights in at_the_peak],
         [biases.astype(float).round(_DECIMALS).tolist() for biases in pars.biases],
     )
