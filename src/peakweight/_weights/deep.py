@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -22,17 +23,18 @@ from .._events.table import Events
 from .network import Network
 from .perceptron import Perceptron
 
-_HIDDEN = (48, 48, 48)
+# The hidden layers' units. A third layer pays only from so many effective events.
+_SHALLOWER, _DEEPER, _FOR_THE_DEEPER = (64, 48), (48, 48, 48), 40_000
 # The events of each class in one step.
 _BATCH = 192
 _LEARNING_RATE, _WARM_UP_STEPS = 0.015, 100
 # The steps grow as the root of the effective events, between these bounds.
 _STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 12, 600, 5000
 # The precision of every weight's Gaussian prior.
-_PRECISION = 6.0
+_PRECISION = 3.0
 # An input whose weights have the length l costs _RELEVANCE ln(l^2 + _IRRELEVANT) / 2. That
 # switches off a useless one and barely shrinks the others (automatic relevance determination).
-_RELEVANCE, _IRRELEVANT = 25.0, 0.01
+_RELEVANCE, _IRRELEVANT = 22.0, 0.01
 # The inputs are trained on with this much noise, for the reason that `hidden` gives.
 _BLUR = 0.15
 _NOISE_ROWS, _DECIMALS = 8192, 5
@@ -92,8 +94,8 @@ class TrainingSet:
 class Parameters:
     """Each layer's `weights` and `biases`, as views of one `flat` array."""
 
-    def __init__(self, inputs: int, precision: type = np.float32) -> None:
-        shapes = list(itertools.pairwise([inputs, *_HIDDEN, 1]))
+    def __init__(self, inputs: int, hidden: Sequence[int], precision: type = np.float32) -> None:
+        shapes = list(itertools.pairwise([inputs, *hidden, 1]))
         sizes = [rows * columns for rows, columns in shapes] + [columns for _, columns in shapes]
         self.flat: Array = np.zeros(sum(sizes), precision)
         parts = np.split(self.flat, np.cumsum(sizes)[:-1])
@@ -133,7 +135,8 @@ def fit_perceptron(task: tuple[TrainingSet, list[int]]) -> Perceptron:
     """The perceptron whose output is ln(p_S / p_B), for a training set and a seed."""
     events, seed = task
     rng, inputs = np.random.default_rng(seed), events.x.shape[1]
-    pars, gradient = Parameters(inputs), Parameters(inputs)
+    hidden = _DEEPER if events.effective > _FOR_THE_DEEPER else _SHALLOWER
+    pars, gradient = Parameters(inputs, hidden), Parameters(inputs, hidden)
     for weights in pars.weights:
         weights[:] = rng.normal(0, len(weights) ** -0.5, weights.shape)
     pars.weights[-1] *= 0.1
