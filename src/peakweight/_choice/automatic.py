@@ -29,6 +29,8 @@ _STRENGTHS = (0.25, 1.0, 4.0)
 _AT_THE_LIMIT = 1.96
 # A refused learner that gains this much is tried again without an input.
 _WORTH_AN_INPUT = 0.1
+# The small network's gain over the additive model, from which the deep learner is tried.
+_WORTH_DEPTH = 0.01
 _ALL_SCULPT = (
     "weight: every learner sculpts the background mass spectrum, so none is used. Leave out "
     "variables that together fix the mass, or raise background.order"
@@ -78,6 +80,14 @@ def _transforms(scorer: Scorer) -> list[Transform]:
     if settings.rho:
         options = [dataclasses.replace(option, rho=settings.rho) for option in options]
     return list(dict.fromkeys(options))
+
+
+def _invites_depth(chosen: Trial, learners: Sequence[Trial]) -> bool:
+    """Whether the small network was chosen, for a gain that a deep one may well enlarge."""
+    if chosen.score.learner != "network":
+        return False
+    (additive,) = (trial for trial in learners if trial.score.learner == "additive")
+    return chosen.gain_over(additive)[0] > _WORTH_DEPTH
 
 
 def _deep(trials: Trials, network: Trial, transform: Transform, pool: Pool) -> Trial:
@@ -155,7 +165,7 @@ def choose(trials: Trials, pool: Pool, *, only_linear: bool = False) -> Choice:
         sculpts = any(t.candidate.refused == SCULPTS for t in learners)
         return Choice(unweighted, None, cautioned(_ALL_SCULPT) if sculpts else NOTHING)
     first = trials.first_that_hides_the_mass(sound, forgive=HEAVY)
-    if first and first.score.learner == "network":
+    if first and _invites_depth(first, learners):
         deep = _deep(trials, first, optimal, pool)
         first = trials.first_that_hides_the_mass([first, deep], forgive=HEAVY)
     if first and (tilted := _desensitised(trials, first, optimal)):
