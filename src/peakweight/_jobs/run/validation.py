@@ -43,11 +43,13 @@ def _injection(validator: Validator) -> Check:
     fitted = model.fit(method, model.spectra(method))
     truth = np.array([(b.whole.mean, b.whole.variance) for b in fitted])
     peak = signal.events * np.array([(t.t1, t.t2) for t in simulated])
-    # A template's noise is no truth to inject.
-    if signal.peak or is_noisy(simulated, list((truth + peak.clip(0))[:, 1])):
-        smooth = (region.samples[0] for region in channel.model(method.name))
-        peak = np.array([(sample.mean, sample.variance) for sample in smooth])
     moments = signal.moments(method, model.edges)
+    # A template's noise is no truth to inject. Its smoothing depends on the background.
+    if signal.peak or is_noisy(simulated, list((truth + peak.clip(0))[:, 1])):
+        smooth = channel.modeller.regions(
+            method, signal, backgrounds=fitted, moments=moments, bare=True
+        )
+        peak = np.array([(r.samples[0].mean, r.samples[0].variance) for r in smooth])
 
     def analyse(mu: float) -> float:
         spectra = [Spectrum(*of_region) for of_region in (truth + mu * peak).clip(0)]
