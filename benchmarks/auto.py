@@ -18,6 +18,7 @@ from peakweight._config.load import load_config
 from peakweight._fitting.batched import estimate_one
 from peakweight._inputs.plan import Given, load_inputs
 from peakweight._model.kernel import Kernel
+from peakweight._parallel import Pool
 
 PATH = Path(*sys.argv[1:2] or [Path(__file__).parents[2], "shared", "scenarios.py"])
 METHODS = ("unweighted", "optimised_4", "continuous")
@@ -39,7 +40,9 @@ def analyse(name, seed, injected):
     data, signal = scenario.samples(seed, injected)
     with collect_warnings():
         setup = load_config(scenario.config())
-        (inputs,) = load_inputs(setup, Given(data, signal), unblind=True, need_window=True)
+        (inputs,) = load_inputs(
+            setup, Given(data, signal, pool=Pool(1)), unblind=True, need_window=True
+        )
         channel, found = freeze(inputs), []
         for method in METHODS:
             specs = (workspace([channel], method, observed=seen) for seen in (False, True))

@@ -150,14 +150,16 @@ def heavy_ions(rng, n, signal):
 
 
 def halves(seed):
-    """The expected Z with no weight and with the weight, and that on the other half."""
+    """The expected Z with no weight and with it, that on the other half, and the observed Z."""
     rng, config = np.random.default_rng(seed), mixture("few").config()
     config["signal"]["expected_yield"] = 20
     config["weight"]["variables"] = [f"x{k}" for k in range(11)]
     config["compare"] = {"cut": False, "categories": [], "optimised": []}
     one, other = ([heavy_ions(rng, 15_000, 0), heavy_ions(rng, 10_000, 1)] for _ in range(2))
-    result = run(config, *one)
-    return expected_z(result, "unweighted"), expected_z(result), on_others(result, config, other)
+    result = run(config, *one, unblind=True)
+    observed = result.results["methods"]["continuous"]["observed"]["significance"]
+    plain, weighted = expected_z(result, "unweighted"), expected_z(result)
+    return plain, weighted, on_others(result, config, other), observed
 
 
 def each(function, seeds, *arguments):
@@ -190,10 +192,13 @@ def of_the_rivals():
 
 
 def of_a_pure_corner():
-    z = np.transpose(Parallel(-1)(map(delayed(halves), range(16))))
+    *z, observed = np.transpose(Parallel(-1)(map(delayed(halves), range(40))))
     names = "no weight", "the weight", "on the other half"
     rows = [[name, x.mean(), x.min(), x.max()] for name, x in zip(names, z, strict=True)]
-    show(rows, ["expected Z of 16 samples", "mean", "lowest", "highest"], ".2f")
+    show(rows, ["expected Z of 40 samples", "mean", "lowest", "highest"], ".2f")
+    print(
+        f"With no signal, {np.sum(observed > 1)} observe Z > 1, and {np.sum(observed > 2)} Z > 2."
+    )
 
 
 def of_background_alone():
