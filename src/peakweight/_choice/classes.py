@@ -15,6 +15,7 @@ from .._weights.learners import resolution_models
 from .._weights.quantiles import equal_parts
 from .._weights.ratio import Classes
 from .._weights.transform import Transform
+from .merit import YIELD
 from .optimised import optimised
 from .partitions import FEWEST_IN_CATEGORY
 from .samples import Sampled
@@ -131,16 +132,22 @@ class Splitter:
         return list({edges.tobytes(): edges for edges in partitions}.values())
 
     def by_score(self, best: Trial) -> list[Trial]:
-        """The sound splits in the score, of one spectrum or of the `best`, that gain enough."""
+        """The sound splits in the score, of one spectrum or of the `best`, that may gain enough.
+
+        For a yield, any gain will do: the classes' own background fits, which are not made here,
+        move it by percents. For a small signal that would be their noise, which must not be chased.
+        """
         if len(self._counts) == 1:
             return []
         whole, (first, *others) = self._whole, self._partitions()
+        for_a_yield = self._trials.scorer.goal == YIELD
         probe = self._in_score(whole, first, self._transform)
         # Four classes have most of the gain that any number has.
-        if probe is None or probe.gain_over(whole)[0] < WORTH_SPLITTING_THE_SCORE / 2:
+        gain = probe.gain_over(whole)[0] if probe else 0.0
+        if not for_a_yield and gain < WORTH_SPLITTING_THE_SCORE / 2:
             return []
-        probe = self._tempered(probe)
-        transform = probe.method.transform or self._transform
+        probe = probe and self._tempered(probe)
+        transform = (probe or whole).method.transform or self._transform
         plans = [(whole, edges) for edges in others]
         if best is not whole:
             plans += ((best, edges) for edges in (first, *others))
@@ -150,6 +157,6 @@ class Splitter:
             for base, trial in tried
             if trial
             and not trial.candidate.refused
-            and trial.gain_over(base)[0] > WORTH_SPLITTING_THE_SCORE
+            and trial.gain_over(base)[0] > (0 if for_a_yield else WORTH_SPLITTING_THE_SCORE)
             and self._trials.first_that_hides_the_mass([trial])
         ]
