@@ -4,11 +4,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from support import EDGES, WINDOW, cli, config, events, frozen, on_disk, run, samples
+from support import (
+    EDGES,
+    WINDOW,
+    cli,
+    config,
+    events,
+    frozen,
+    kernel_of,
+    on_disk,
+    run,
+    samples,
+    workspace,
+)
 
 import peakweight as pw
 from peakweight._analysis.advice import for_sculpting, for_the_tail
 from peakweight._analysis.validation import Validator
+from peakweight._checks.peak import peak_fit
 from peakweight._checks.weights import asymptotics
 from peakweight._config.load import load_config
 from peakweight._inference.figures import Calibrated
@@ -238,3 +251,12 @@ def test_a_window_that_was_cut_out_cannot_be_unblinded():
     masses = GIVEN["data"].m
     with pytest.raises(pw.InputError, match=r"mass\.window holds no event"):
         counted(masses[(masses < WINDOW[0]) | (masses >= WINDOW[1])], unblind=True)
+
+
+def test_the_fit_under_the_peak_survives_a_deficit_that_would_make_a_variance_negative():
+    kernel = kernel_of(workspace(injected=0, weight=lambda events: events.r))
+    (signal, its_variance), (background, variance) = kernel.signal_and_background(kernel.at(0.0))
+    y = background - 1.5 * np.min(variance / its_variance.clip(1e-9)) * signal
+    window = (EDGES[1:] > 86) & (EDGES[:-1] < 97)
+    check = peak_fit(kernel, y, np.zeros((1, len(y))), window, 0.001, "")
+    assert (y > 0).all() and 0 <= check.value <= 1

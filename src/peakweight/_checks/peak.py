@@ -32,7 +32,8 @@ def peak_fit(
 
     `noise` is the simulation's variance of the signal at mu = 1, as (region, bin).
     """
-    pars = fit_one(kernel, y).pars[:, 0]
+    # A deficit is tested about mu = 0, since below that a variance can turn negative.
+    pars = fit_one(kernel, y, lowest=0.0).pars[:, 0]
     mean, variance = kernel.moments(pars)
     signal = kernel.signal_and_background(pars)[0][0].clip(0)
     effective = (mean.clip(0) ** 2 / variance.clip(1e-300)).reshape(noise.shape)
