@@ -129,7 +129,7 @@ def _blame_for_a_loss(trials: Trials, chosen: Trial) -> Array | None:
     return trials.blame(chosen)
 
 
-def _simplification(trials: Sequence[Trial], best: Trial) -> Diagnostics:
+def simplification(trials: Sequence[Trial], best: Trial) -> Diagnostics:
     """Say so if a better weight was refused since its inputs tell the mass."""
     if not (refused := [t.candidate for t in trials if t.candidate.refused == TELLS_MASS]):
         return NOTHING
@@ -175,5 +175,4 @@ def choose(trials: Trials, pool: Pool, *, only_linear: bool = False) -> Choice:
     best = trials.first_that_hides_the_mass([first, *tempered] if first else tempered)
     if best and best.candidate.refused not in (None, HEAVY):
         best = None
-    choice = Choice(unweighted, best, blame=blame, forced=first is None)
-    return dataclasses.replace(choice, diagnostics=_simplification(trials.made, choice.best))
+    return Choice(unweighted, best, blame=blame, forced=first is None)

@@ -30,7 +30,7 @@ from .._weights.ratio import Classes, Ratio, named_models, shortage
 from .._weights.steps import steps_of
 from .._weights.transform import Transform, normalised
 from .._weights.weight import Weight
-from .automatic import Choice, choose
+from .automatic import Choice, choose, simplification
 from .classes import Splitter
 from .merit import DISCOVERY
 from .samples import Sampled, Samples, Score
@@ -169,11 +169,16 @@ def _stored(task: Task, goal: str) -> Sampled[Events]:
     seed = task.inputs.config.seed + 2
     simulated = functools.partial(at_most, size=_MOST_SIGNAL, salt=seed)
     variations = {} if goal == DISCOVERY else task.variations
+    span = task.inputs.config.mass.range
     return Sampled(
         at_most(task.sidebands, _MOST_SIDEBAND, seed),
         simulated(task.signal),
         {
-            name: [_part_of(side, task.signal, seed) for side in sides if side is not None]
+            name: [
+                _part_of(side.within(*span), task.signal, seed)
+                for side in sides
+                if side is not None
+            ]
             for name, sides in variations.items()
         },
         {p.name: simulated(p.sample) for p in task.inputs.parts if p.sample is not None},
@@ -254,6 +259,7 @@ def _automatic(task: Task) -> Learned:
     attempt = max(_attempts(task), key=lambda attempt: attempt.choice.best.candidate.figure)
     flattening, trials, choice, diagnostics = attempt
     diagnostics += choice.diagnostics
+    before_classes = list(trials.made)
     if choice.weighted:
         splitter = Splitter(trials, choice.weighted)
         best, of_classes = splitter.by_resolution()
@@ -265,10 +271,11 @@ def _automatic(task: Task) -> Learned:
                 best.score.learner,
                 best.method.transform,
                 trials.candidates(best),
-                diagnostics + of_classes,
+                diagnostics + simplification(before_classes, best) + of_classes,
                 [Split(t.score.classes, t.method.transform, trials.made.index(t)) for t in splits],
             )
     candidates = trials.candidates(choice.unweighted)
+    diagnostics += simplification(before_classes, choice.unweighted)
     return Learned(Ratio([], seed), NO_WEIGHT, None, candidates, diagnostics).without_weight()
 
 
