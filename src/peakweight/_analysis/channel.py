@@ -213,7 +213,8 @@ def cross_section_of(points: Sequence[SignalPoint]) -> Quantity | None:
 def signal_in_window(inputs: Inputs) -> SignalPoint:
     """Of several simulated masses, the one nearest the middle of the window."""
     middle = np.mean(inputs.config.mass.window or inputs.config.mass.range)
-    return min(inputs.signals, key=lambda point: abs((point.mass or middle) - middle))
+    points = [point for point in inputs.signals if point.events > 0] or inputs.signals
+    return min(points, key=lambda point: abs((point.mass or middle) - middle))
 
 
 def _warn_of_narrow_window(inputs: Inputs, point: SignalPoint) -> None:
@@ -248,6 +249,8 @@ def freeze(inputs: Inputs, estimator: Any = None) -> Channel:
     config, point = inputs.config, signal_in_window(inputs)
 
     with naming(inputs.name):
+        if not point.events > 0:
+            raise InputError("signal: no simulated mass lies in mass.range, as `run` needs")
         _warn_of_narrow_window(inputs, point)
         events, gap = point.nominal.within(*config.mass.range), config.mass.window
         shape = np.histogram(events.mass, inputs.edges, weights=events.g)[0]

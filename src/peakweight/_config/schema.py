@@ -197,6 +197,7 @@ Luminosity = Annotated[
 
 
 class Normalised(Simulation):
+    peak: Peak | None = None
     expected_yield: Positive | None = None
     cross_section: CrossSection | None = None
     luminosity: Luminosity | None = None
@@ -211,7 +212,7 @@ class Normalised(Simulation):
 
 class Signal(Normalised):
     nominal_mass: Positive | None = None
-    peak: Peak | None = None
+    process: Text | None = None
     from_peak: FromPeak | None = None
 
     @model_validator(mode="after")
@@ -225,7 +226,6 @@ class Signal(Normalised):
 
 class Component(Normalised):
     name: Annotated[Text, Field(pattern=r"^\w[\w ().+-]{0,59}$")]
-    peak: Peak | None = None
     normalisation: Annotated[Number, Field(ge=0, le=1)] | Literal["free"] = "free"
 
     @model_validator(mode="after")

@@ -44,6 +44,8 @@ class Request:
     keep_all_masses: bool = False
     redefine: Mapping[str, str] | None = None
     numbered: bool = False
+    # One of several samples that add, or of a grid of masses, need have no event in the range.
+    may_be_absent: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,14 +174,15 @@ class Collector:
             # A table of data may be empty, as an experiment that saw nothing is.
             is_data = not isinstance(self.request.source, Simulation)
             nothing_seen = is_data and self.request.table is not None and not self._cutflow[0]
-            if self._cutflow[-1] == 0 and not nothing_seen:
+            absent = self.request.may_be_absent and self._cutflow[0] > 0
+            if self._cutflow[-1] == 0 and not (nothing_seen or absent):
                 step = steps[int(np.argmin(self._cutflow))]
                 problem = "there are no events" if step == "read" else f"no events pass '{step}'"
                 raise InputError(f"{name}: the selection is empty: {problem}")
             cutflow = list(zip(steps, (self._cutflow - self._hidden).tolist(), strict=True))
             events = self._once_each(canonical(self._gathered()))
             inside = len(events.within(*config.mass.range))
-            if not inside:
+            if not (inside or absent):
                 problem = _missed_range(
                     config, np.array(self._typical_masses), bool(self.request.hidden)
                 )

@@ -14,6 +14,7 @@ from .._events.collector import Cutflow
 from .._events.inventory import File
 from .._events.table import Events
 from .._parallel import Pool
+from .._results.samples import SampleYield
 from .._spectra.lineshapes import Peak
 from .._weights.weight import Weight
 from .parts import Part
@@ -22,7 +23,10 @@ from .shaping import Resonance
 
 @dataclasses.dataclass(frozen=True)
 class SignalPoint:
-    """The signal at one simulated mass. In the fit range its event weights sum to `events`."""
+    """The signal at one simulated mass. In the fit range its event weights sum to `events`.
+
+    `nominal` has its events outside that range too, and `samples` how each comes to its yield.
+    """
 
     mass: float | None
     events: float
@@ -31,6 +35,12 @@ class SignalPoint:
     peak: Peak | None = None
     resonance: Resonance | None = None
     cross_section: schema.Quantity | None = None
+    samples: list[SampleYield] = dataclasses.field(default_factory=list)
+
+    @property
+    def at_any_mass(self) -> float:
+        """The selected events, in the fit range or not."""
+        return float(self.nominal.g.sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +68,12 @@ class Inputs:
     diagnostics: Diagnostics = NOTHING
     frozen: Weight | None = None
     pool: Pool = dataclasses.field(default_factory=Pool)
+    component_yields: list[SampleYield] = dataclasses.field(default_factory=list)
+
+    @property
+    def yields(self) -> list[SampleYield]:
+        """How each sample of the signal, and of the components, comes to its expected events."""
+        return [row for point in self.signals for row in point.samples] + self.component_yields
 
     @property
     def clean(self) -> Array:

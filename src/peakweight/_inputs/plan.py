@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,21 +13,20 @@ from .._config import schema
 from .._config.load import Setup
 from .._diagnostics import adjusted
 from .._events.collector import Cutflow, Loaded, Request
-from .._events.generated import generated_weight
 from .._events.samples import load_samples
-from .._events.table import Events, concatenate
 from .._parallel import Pool
+from .._results.samples import SampleYield
 from .._spectra.background import sideband_bins
-from .._spectra.lineshapes import Peak, require_distinct
+from .._spectra.lineshapes import require_distinct
 from . import shaping
 from .frozen import explained, thawed
 from .loaded import Inputs, SignalPoint
 from .overlap import require_disjoint
 from .parts import Part, free_shapes
 from .shaping import Resonance
+from .signal import SignalSample, signal_point
+from .yields import GENERATOR_WEIGHT, sample_yield, with_generator_sum
 
-# Scale factors may take an efficiency a little past 1.
-_MOST_EFFICIENT = 1.5
 _NO_SIGNAL_SAMPLE = "weight: there is no signal sample to learn it from"
 
 
@@ -64,16 +62,6 @@ def _has_events(request: Request) -> bool:
     source = request.source
     formula = getattr(source, "peak", None) and not getattr(source, "from_peak", None)
     return bool(source.files or request.table is not None or not formula)
-
-
-def _cross_section(sources: Sequence[schema.Signal]) -> schema.Quantity | None:
-    """Of samples that add, if each has one."""
-    given = [source.cross_section for source in sources if source.cross_section]
-    if len(given) < len(sources):
-        return None
-    return schema.Quantity(
-        sum(cross_section.value for cross_section in given), "pb" if given[0].unit else ""
-    )
 
 
 def _varied(
@@ -140,9 +128,20 @@ class _Plan:
             raise InputError("signal: give nominal_mass for every sample, or for none")
         names = [f"signal[{i}]" for i in range(len(sources))] if len(sources) > 1 else ["signal"]
         return [
-            Request(name, self._reading(source), source, table, self._name, keep_all_masses=True)
+            dataclasses.replace(
+                self._simulation(name, source, table),
+                keep_all_masses=True,
+                may_be_absent=len(sources) > 1 and not source.from_peak,
+            )
             for name, source, table in zip(names, sources, tables, strict=True)
         ]
+
+    def _simulation(
+        self, name: str, source: schema.Signal | schema.Component, table: Any
+    ) -> Request:
+        if source.files or table is not None:
+            source = with_generator_sum(source, self._folder, name)
+        return Request(name, self._reading(source), source, table, self._name)
 
     def _reading(self, source: schema.Signal | schema.Component) -> schema.Config:
         """The config, with the range in which this sample's own masses must lie."""
@@ -154,12 +153,8 @@ class _Plan:
 
     def _part_requests(self, tables: Mapping[str, Any]) -> dict[str, Request]:
         return {
-            source.name: Request(
-                f"component '{source.name}'",
-                self._reading(source),
-                source,
-                tables.get(source.name),
-                self._name,
+            source.name: self._simulation(
+                f"component '{source.name}'", source, tables.get(source.name)
             )
             for source in self._config.background.components
         }
@@ -174,119 +169,57 @@ class _Plan:
         varied = (r for sides in self._variations.values() for side in sides for r in side)
         yield from filter(_has_events, varied)
 
-    def _expected(
-        self, source: schema.Normalised, request: Request, loaded: Mapping[Request, Loaded]
-    ) -> float | None:
-        """The selected events in the range, if the config tells: sigma L sum(g) / sum(all g)."""
-        luminosity = source.luminosity or self._config.luminosity
-        if source.cross_section is None or luminosity is None:
-            return source.expected_yield
+    def _resonance(self, request: Request, loaded: Mapping[Request, Loaded]) -> Resonance | None:
+        source, data = request.source, loaded[self.data]
+        if not (isinstance(source, schema.Signal) and source.from_peak):
+            return None
+        events = loaded[request].events
+        same = bool(data.rows.keys() & loaded[request].rows.keys()) or request.table is not None
+        shaping.require_other_events(source.from_peak, self._config.mass, events, data.events, same)
+        return Resonance.fit(events, source.from_peak)
+
+    def _signal_sample(self, k: int, loaded: Mapping[Request, Loaded]) -> SignalSample:
+        request = self._signals[k]
+        assert isinstance(request.source, schema.Signal)
         if not _has_events(request):
-            raise InputError(f"{request.name}: a cross_section needs a sample, for its efficiency")
-        kept = loaded[request].events.within(*request.config.mass.range).g.sum()
-        generated = source.sum_of_weights or generated_weight(source, self._folder, request.name)
-        if not 0 < kept / generated < _MOST_EFFICIENT:
-            raise InputError(
-                f"{request.name}: its selected events weigh {kept:.6g}, and all generated ones "
-                f"{generated:.6g}. event_weight must hold the generator's weight, unscaled"
-            )
-        return float(source.cross_section.value * luminosity.value * kept / generated)
-
-    def _shaping(
-        self, request: Request, loaded: Mapping[Request, Loaded], peak: Peak | None
-    ) -> tuple[list[shaping.Shaping], Resonance | None]:
-        """The steps that give a sample its mass shape, in order."""
-        mass, source, events = self._config.mass, request.source, loaded[request].events
-        steps, resonance = list[shaping.Shaping](), None
-        if isinstance(source, schema.Signal) and source.from_peak:
-            data = loaded[self.data]
-            same = bool(data.rows.keys() & loaded[request].rows.keys()) or request.table is not None
-            shaping.require_other_events(source.from_peak, mass, events, data.events, same)
-            resonance, (low, high) = (
-                Resonance.fit(events, source.from_peak),
-                mass.window or mass.range,
-            )
-            peak_mass = resonance.splot.peak.mass
-            steps.append(
-                resonance.as_signal(
-                    source.nominal_mass
-                    or (peak_mass if low < peak_mass < high else (low + high) / 2)
-                )
-            )
-            events = steps[0](events)
-        if peak:
-            if not events.g.sum() > 0:
-                raise InputError(f"{request.name}: event_weight must sum to more than zero")
-            steps.append(shaping.onto(peak, mass.range, events))
-        return steps, resonance
-
-    def _signal_point(self, mass: float | None, loaded: Mapping[Request, Loaded]) -> SignalPoint:
-        config, span = self._config, self._config.mass.range
-        sources = {k: s for k, s in enumerate(config.signal) if s.nominal_mass == mass}
-        given = next(iter(sources.values())).peak
-        yields = {k: self._expected(s, self._signals[k], loaded) or 0.0 for k, s in sources.items()}
-        events = sum(yields.values())
-        peak = shaping.peak_from(given, config.mass.edges, "signal.peak") if given else None
-        if peak and not all(_has_events(self._signals[k]) for k in sources):
-            if self._variations:
-                raise InputError(
-                    f"systematics: '{min(self._variations)}' needs a signal sample to vary"
-                )
-            nominal = shaping.stand_ins(peak, span)
-            return SignalPoint(mass, events, nominal.scaled(events / len(nominal)), {}, peak)
-        shapings = {k: self._shaping(self._signals[k], loaded, peak) for k in sources}
-
-        def normalised(requests: list[Request]) -> Events:
-            parts = []
-            for k, expected in yields.items():
-                shaped = functools.reduce(
-                    lambda e, step: step(e), shapings[k][0], loaded[requests[k]].events
-                )
-                if not (total := shaped.within(*span).g.sum()) > 0:
-                    raise InputError(
-                        f"{requests[k].name}: event_weight sums to {total:g} in the mass range"
-                    )
-                parts.append(shaped.scaled(expected / total))
-            return concatenate(parts)
-
+            return SignalSample(request.name, request.source, None, {})
         variations = {
-            name: (normalised(up), normalised(down[0]) if down else None)
-            for name, (up, *down) in self._variations.items()
+            name: [loaded[side[k]].events for side in sides]
+            for name, sides in self._variations.items()
         }
-        resonance = next((fitted for _, fitted in shapings.values() if fitted), None)
-        return SignalPoint(
-            mass,
-            events,
-            normalised(self._signals),
-            variations,
-            peak,
-            resonance,
-            _cross_section(list(sources.values())),
-        )
+        events, resonance = loaded[request].events, self._resonance(request, loaded)
+        return SignalSample(request.name, request.source, events, variations, resonance)
+
+    def _signal_points(self, loaded: Mapping[Request, Loaded]) -> list[SignalPoint]:
+        samples = [self._signal_sample(k, loaded) for k in range(len(self._signals))]
+        masses = sorted({s.source.nominal_mass for s in samples}, key=lambda mass: mass or 0)
+        return [
+            signal_point([s for s in samples if s.source.nominal_mass == mass], self._config)
+            for mass in masses
+        ]
 
     def _part(
-        self, source: schema.Component, loaded: Mapping[Request, Loaded], guess: float
-    ) -> Part:
-        key, request = f"background.components: '{source.name}'", self._parts[source.name]
-        peak = shaping.peak_from(source.peak, self._config.mass.edges, key) if source.peak else None
+        self, request: Request, loaded: Mapping[Request, Loaded], guess: float
+    ) -> tuple[Part, SampleYield | None]:
+        config, source = self._config, request.source
+        assert isinstance(source, schema.Component)
+        key = f"background.components: '{source.name}'"
+        peak = shaping.peak_from(source.peak, config.mass.edges, key) if source.peak else None
         error = None if source.normalisation == "free" else source.normalisation
         if not _has_events(request):
-            return Part(
-                source.name,
-                self._expected(source, request, loaded) or guess,
-                error,
-                peak,
-                None,
-                not source.expected_yield,
-            )
+            if source.cross_section:
+                raise InputError(
+                    f"{request.name}: a cross_section needs a sample, for its efficiency"
+                )
+            events = source.expected_yield or guess
+            return Part(source.name, events, error, peak, None, not source.expected_yield), None
         sample = loaded[request].events
-        for step in self._shaping(request, loaded, peak)[0]:
-            sample = step(sample)
-        if not (total := float(sample.g.sum())) > 0:
+        row = sample_yield(request.name, source, config, sample)
+        if not min(total := float(sample.g.sum()), row.expected_events) > 0:
             raise InputError(f"{request.name}: event_weight sums to {total:g} in the mass range")
-        return Part(
-            source.name, self._expected(source, request, loaded) or total, error, peak, sample
-        )
+        if peak:
+            sample = shaping.onto(peak, config.mass.range, sample)(sample)
+        return Part(source.name, row.expected_events, error, peak, sample), row
 
     def _cutflow(self, request: Request, loaded: Mapping[Request, Loaded]) -> Cutflow:
         """Only the last step, where the earlier ones would count another sample's hidden events."""
@@ -303,11 +236,10 @@ class _Plan:
         control = loaded[self._control].events if self._control else None
         if control is not None and not control.g.sum() > 0:
             raise InputError("control: event_weight must sum to more than zero")
-        masses = sorted({s.nominal_mass for s in config.signal}, key=lambda mass: mass or 0)
-        signals = [self._signal_point(mass, loaded) for mass in masses]
-        parts = [
-            self._part(source, loaded, signals[0].events) for source in config.background.components
-        ]
+        signals = self._signal_points(loaded)
+        guess = next((point.events for point in signals if point.events >= 1), signals[0].events)
+        components = [self._part(request, loaded, guess) for request in self._parts.values()]
+        parts = [part for part, _ in components]
         inputs = Inputs(
             self._name,
             config,
@@ -321,6 +253,7 @@ class _Plan:
             parts,
             self._weighted,
             [file for request in self.requests() for file in loaded[request].files],
+            component_yields=[row for _, row in components if row],
         )
         require_distinct(free_shapes(parts, inputs.edges))
         if inputs.clean.sum() < 3:
@@ -351,6 +284,14 @@ def _require_known_components(setup: Setup, given: Given) -> None:
         )
 
 
+def _with_hint(error: InputError, requests: Sequence[Request]) -> InputError:
+    """Say where a missing generator weight was asked for, since the config may not name it."""
+    weights = {getattr(request.source, "event_weight", None) for request in requests}
+    if GENERATOR_WEIGHT in weights and f"no column '{GENERATOR_WEIGHT}'" in str(error):
+        return InputError(f"{str(error).rstrip('.')}. Set event_weight to the generator's weight")
+    return error
+
+
 def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool) -> list[Inputs]:
     """Read each file once, and give each channel its events. While blind, none in the window."""
     _require_known_components(setup, given)
@@ -370,7 +311,7 @@ def load_inputs(setup: Setup, given: Given, *, unblind: bool, need_window: bool)
     try:
         loaded = dict(zip(requests, load_samples(requests, setup.folder, given.pool), strict=True))
     except InputError as error:
-        raise explained(error, setup, frozen) from None
+        raise explained(_with_hint(error, requests), setup, frozen) from None
     require_disjoint({name: loaded[plan.data] for name, plan in plans.items()})
     channels = []
     for name, plan in plans.items():

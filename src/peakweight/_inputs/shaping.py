@@ -18,10 +18,12 @@ Shaping = Callable[[Events], Events]
 _STAND_INS, _CORE = 4000, 5.0
 
 
-def peak_from(given: schema.Peak, edges: Array, key: str) -> Peak:
+def peak_from(given: schema.Peak, edges: Array | None, key: str) -> Peak:
+    """It must be visible in the `edges`, if they are given."""
     options = given.model_dump(exclude_none=True)
     peak = Peak(floating=options.pop("float"), **options)
-    require_visible(peak, edges, key)
+    if edges is not None:
+        require_visible(peak, edges, key)
     return peak
 
 

@@ -115,7 +115,14 @@ def save_run(outcome: Outcome, out: PathLike, renderer: Renderer = ALONE) -> Non
             tables.nuisances(outcome),
         )
         _write_latex(
-            folder, results.about, [*tables.of_run(results), *details, *tables.cutflows(outcome)]
+            folder,
+            results.about,
+            [
+                *tables.of_run(results),
+                *details,
+                *tables.yields_of_run(results),
+                *tables.cutflows(outcome),
+            ],
         )
         _write_page(folder, "run.html", outcome, images)
 

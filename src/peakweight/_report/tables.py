@@ -30,6 +30,7 @@ from .._results.toys import ToyResults
 from .._toys.controlled import PUBLISHED
 from .table import Cell, Quoted, Table
 from .words import classes_text, figure_name, method_label, parameter_labels
+from .yield_tables import expected_events
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -298,6 +299,16 @@ def correlations(found: Correlations) -> Table:
         for name, row in zip(found.names, found.matrix, strict=True)
     ]
     return Table("Rank correlations in the sidebands", ["", *found.names], rows)
+
+
+def yields_of_run(results: RunResults) -> list[Table]:
+    findings = results.channels or {"": results.findings}
+    return expected_events({name: of_channel.samples for name, of_channel in findings.items()})
+
+
+def yields_of_search(results: SearchResults) -> list[Table]:
+    scans = results.channels or {"": results.scan}
+    return expected_events({name: scan.samples for name, scan in scans.items()})
 
 
 def cutflows(outcome: Outcome) -> list[Table]:

@@ -12,6 +12,7 @@ from .._inference.figures import Calibrated
 from .._inference.results import FittedPeak, Impact
 from .about import About
 from .codec import INLINE, OPTIONAL
+from .samples import SampleYield
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,6 +208,7 @@ class Findings(Checked):
     ranking: dict[str, Impact]
     checks: dict[str, Check]
     envelope: EnvelopeScan | None = dataclasses.field(metadata=OPTIONAL)
+    samples: list[SampleYield] = dataclasses.field(default_factory=list, metadata=OPTIONAL)
 
     @property
     def main(self) -> str:

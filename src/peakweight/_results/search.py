@@ -10,6 +10,7 @@ from .._checks.verdict import Check, Checked
 from .._diagnostics import Adjustment
 from .about import About
 from .codec import INLINE, OPTIONAL
+from .samples import SampleYield
 
 Curve = list[float | None]
 
@@ -95,6 +96,7 @@ class Scan(Checked):
     methods: dict[str, Curves]
     widths: list[WidthScan] = dataclasses.field(metadata=OPTIONAL)
     cross_section: CrossSections | None = dataclasses.field(metadata=OPTIONAL)
+    samples: list[SampleYield] = dataclasses.field(default_factory=list, metadata=OPTIONAL)
 
     @property
     def main(self) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
-from ..._analysis.channel import Channel, expected_yield, freeze
+from ..._analysis.channel import Channel, expected_yield, freeze, signal_in_window
 from ..._analysis.importance import importance
 from ..._base import FitError, InputError, collect_warnings, log, naming, warn
 from ..._channel.method import main_of
@@ -117,6 +117,7 @@ def _alone(checks: ChannelChecks, about: About, setup: Setup, also: str | None =
             _findings([channel], checks, also),
             weight=_weight_summary(channel),
             families=family_table(channel),
+            samples=signal_in_window(channel.inputs).samples + channel.inputs.component_yields,
         )
         if channel.name:
             title = channel.config.title

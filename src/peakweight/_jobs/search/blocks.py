@@ -103,8 +103,9 @@ class Block:
         bins = self._bins(mass, natural)
         if (key := (bins.start, bins.stop, without)) not in self._narrowed:
             self._narrowed[key] = narrowed(self.channel, bins, without)
-        signal = self.morphing.moved(mass, natural, self.signals)
-        return dataclasses.replace(self._narrowed[key], signal=signal)
+        channel = self._narrowed[key]
+        signal = self.morphing.moved(mass, natural, self.signals, channel.inputs.edges)
+        return dataclasses.replace(channel, signal=signal)
 
 
 def train_block(

@@ -89,7 +89,8 @@ class Recorder:
 
     def test(self, at: Hypothesis, channels: Sequence[Channel], methods: Sequence[str]) -> None:
         """Any method that is not among these `methods` has no result here."""
-        self.yields[at.mass] = expected_yield(channels)
+        if at.width == self._scanner.widths[0]:
+            self.yields[at.mass] = expected_yield(channels)
         for method, points in self._points.items():
             points[at] = _Point()
             if method not in methods:

@@ -129,22 +129,20 @@ def _cross_sections(
     stated = [[point.cross_section for point in m.inputs.signals] for m in morphings]
     if any(entry is None for row in stated for entry in row):
         return None
-    values, per_unit = (
-        [[entry.value for entry in row if entry] for row in stated],
-        np.zeros(len(scanner.masses)),
-    )
+    values = [[entry.value for entry in row if entry] for row in stated]
     theories = [
         np.exp(np.interp(scanner.masses, m.masses, np.log(v)))
         for m, v in zip(morphings, values, strict=True)
     ]
     if not np.allclose(theories, theories[0], atol=0):
         return None
-    for morphing, entry in zip(morphings, values, strict=True):
-        events = np.array([point.events for point in morphing.inputs.signals])
-        per_unit += np.interp(scanner.masses, morphing.masses, events / entry)
-
-    # The cross section of mu = 1, which between simulated masses need not be the theory's.
-    per_mu = np.array(list(recorder.yields.values())) / per_unit
+    # The cross section of mu = 1, which between simulated masses need not be the theory's. The fit
+    # range takes the same share of both sums.
+    events, per_unit = np.zeros((2, len(scanner.masses)))
+    for morphing, sigmas in zip(morphings, values, strict=True):
+        events += np.interp(scanner.masses, morphing.masses, morphing.totals)
+        per_unit += np.interp(scanner.masses, morphing.masses, morphing.totals / sigmas)
+    per_mu = events / per_unit
     expected: list[Array | None] = []
     observed: list[float | None] = []
     for mass, sigma in zip(scanner.masses.tolist(), per_mu, strict=True):
@@ -179,4 +177,7 @@ def _summary(scanner: Scanner, scope: str, recorder: Recorder, checks: _AllCheck
         methods=methods,
         widths=[WidthScan(*item) for item in curves.items() if scanner.widths != [0]],
         cross_section=_cross_sections(scanner, list(in_scope.values()), recorder),
+        samples=[
+            row for m in in_scope.values() if m.inputs.name == scope for row in m.inputs.yields
+        ],
     )

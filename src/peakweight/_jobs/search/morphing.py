@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base import Array, InputError, warn
+from ..._channel.method import UNWEIGHTED
 from ..._channel.scored import Scored
 from ..._channel.signal import Signal
 from ..._events.table import Events, concatenate
@@ -25,13 +26,17 @@ def _stacked(parts: Sequence[Scored]) -> Scored:
 class Morphing:
     """Between two simulated masses, the median, width and yield are linear in the mass. Both
     samples are moved onto that median and width and mixed, which interpolates t1 and t2 too.
-    Beyond the outermost, or with only one, the nearest is scaled in mass and keeps its yield."""
+    Beyond the outermost, or with only one, the nearest is scaled in mass and keeps its yield.
+
+    All of that is done with whole peaks. What then falls outside a fit's range is lost.
+    """
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
         self._points = points = inputs.signals
-        inside = [point.nominal.within(*inputs.config.mass.range) for point in points]
-        self._medians, self._widths = np.transpose([peak_of_events(e.mass, e.g) for e in inside])
+        whole = (point.nominal for point in points)
+        self._medians, self._widths = np.transpose([peak_of_events(e.mass, e.g) for e in whole])
+        self.totals = np.array([point.at_any_mass for point in points])
         if not self._widths.all():
             raise InputError("signal: its mass has no spread, so there is no resolution to scan by")
         self.masses = np.array(
@@ -84,11 +89,10 @@ class Morphing:
         )
 
     def training_events(self, mass: float) -> Events:
-        """Their weights sum to the expected yield."""
-        parts, total = [], np.interp(mass, self.masses, [point.events for point in self._points])
+        """Their weights sum to the expected events at any mass."""
+        parts, total = [], np.interp(mass, self.masses, self.totals)
         for index, share in self._shares(mass).items():
-            point = self._points[index]
-            events = point.nominal.scaled(total * share / point.events)
+            events = self._points[index].nominal.scaled(total * share / self.totals[index])
             parts.append(dataclasses.replace(events, mass=self._moved(events.mass, index, mass)))
         return concatenate(parts)
 
@@ -100,7 +104,7 @@ class Morphing:
             return _stacked(
                 [
                     dataclasses.replace(
-                        s, mass=self._moved(s.mass, i, mass), g=s.g * shares[i] / scored[i].events
+                        s, mass=self._moved(s.mass, i, mass), g=s.g * shares[i] / self.totals[i]
                     )
                     for i, s in enumerate(samples)
                     if s is not None and i in shares
@@ -114,19 +118,22 @@ class Morphing:
             )
             for name, (_, down) in scored[0].variations.items()
         }
-        events = sum(share * scored[index].events for index, share in shares.items())
-        return Signal(
-            events, mixed([signal.nominal for signal in scored]), variations, self.peak(mass)
-        )
+        nominal = mixed([signal.nominal for signal in scored])
+        share = nominal.within(self.inputs.edges).g.sum()
+        events = float(share * np.interp(mass, self.masses, self.totals))
+        return Signal(events, nominal, variations, self.peak(mass))
 
     def fine(self, scored: Sequence[Signal]) -> list[FineSignal]:
         return list(map(FineSignal, scored, self._medians, self._widths))
 
-    def moved(self, mass: float, natural: float, fine: Sequence[FineSignal]) -> MovedSignal:
-        """As `at`, but quickly, and with a `natural` width relative to the mass."""
+    def moved(
+        self, mass: float, natural: float, fine: Sequence[FineSignal], edges: Array
+    ) -> MovedSignal:
+        """As `at`, but quickly, with a `natural` width relative to the mass, and in these bins."""
         parts = tuple((fine[index], share) for index, share in self._shares(mass).items())
-        events = sum(share * part_channel.signal.events for part_channel, share in parts)
+        total = float(np.interp(mass, self.masses, self.totals))
         shape = self._follow(self._medians, mass), self.resolution(mass), natural * mass
-        return MovedSignal(
-            events, parts[0][0].signal.nominal, {}, self.peak(mass, natural), parts, *shape
-        )
+        stand_in, peak = parts[0][0].signal.nominal, self.peak(mass, natural)
+        signal = MovedSignal(total, stand_in, {}, peak, parts, *shape)
+        (inside,) = signal.moments(UNWEIGHTED, edges)
+        return dataclasses.replace(signal, events=total * float(inside.count.values().sum()))

@@ -23,6 +23,7 @@ class FineSignal:
 
     def __init__(self, signal: Signal, median: float, width: float) -> None:
         self.signal, self._edges = signal, median + width * _FINE
+        self.total = float(signal.nominal.g.sum())
         self.below = functools.cache(self._below)
 
     def _below(self, method: Method, variation: str | None, side: int) -> Array:
@@ -50,7 +51,7 @@ class MovedSignal(Signal):
     ) -> list[Moments]:
         powers = np.array([1, 2, 1, 2, 1, 2])[:, None]
         below = sum(
-            term.below(method, variation, side) * (share / term.signal.events) ** powers
+            term.below(method, variation, side) * (share / term.total) ** powers
             for term, share in self.parts
         )
         assert isinstance(below, np.ndarray)

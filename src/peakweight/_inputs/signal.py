@@ -1,0 +1,159 @@
+"""The signal at one simulated mass, from its samples."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+
+from .._base import InputError, warn
+from .._config import schema
+from .._events.table import Events, concatenate
+from .._results.samples import SampleYield
+from .._spectra.lineshapes import Peak, extent
+from . import shaping
+from .loaded import SignalPoint
+from .yields import cross_section, lies_beyond, sample_yield
+
+# In widths: how much of a simulated mass's formula is kept beyond the fit range, for a search.
+_REACH = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
+class SignalSample:
+    """One sample's selected `events` at any mass, and those of each variation's one or two sides.
+
+    With a `resonance`, the events are data around it. `events` is None for a formula alone.
+    """
+
+    name: str
+    source: schema.Signal
+    events: Events | None
+    variations: dict[str, list[Events]]
+    resonance: shaping.Resonance | None = None
+
+
+def _target_of(sample: SignalSample, mass: schema.Mass, peak: Peak | None) -> float:
+    """The mass that a resonance's events are moved to."""
+    assert sample.resonance is not None
+    (low, high), own = mass.window or mass.range, sample.resonance.splot.peak.mass
+    if sample.source.nominal_mass or low < own < high:
+        return sample.source.nominal_mass or own
+    if peak:
+        return peak.mass
+    if mass.window:
+        warn(
+            f"{sample.name}: no mass is given, so the signal is put at the middle of mass.window, "
+            f"{(low + high) / 2:g}. If it lies elsewhere the yield is too low: set nominal_mass"
+        )
+    return (low + high) / 2
+
+
+def _shaped(sample: SignalSample, step: shaping.Shaping) -> SignalSample:
+    assert sample.events is not None
+    variations = {name: list(map(step, sides)) for name, sides in sample.variations.items()}
+    return dataclasses.replace(sample, events=step(sample.events), variations=variations)
+
+
+def _span(config: schema.Config, peak: Peak) -> tuple[float, float]:
+    """Where a formula's events lie. A search interpolates whole peaks, and only then cuts them."""
+    low, high = config.mass.range
+    if len({source.nominal_mass for source in config.signal}) == 1:
+        return low, high
+    return min(low, peak.mass - _REACH * extent(peak)), max(high, peak.mass + _REACH * extent(peak))
+
+
+def _normalised(
+    events: Events, name: str, sample: SignalSample, row: SampleYield, config: schema.Config
+) -> Events:
+    """With weights in expected events. A variation keeps the nominal yield."""
+    beyond = lies_beyond(sample.source, config)
+    total = (events if beyond else events.within(*config.mass.range)).g.sum()
+    if row.cross_section and row.luminosity and row.sum_of_weights:
+        per_weight = row.cross_section * row.luminosity / row.sum_of_weights
+        expected = row.expected_events
+        if beyond:
+            expected = per_weight * row.sum_of_weights * (row.efficiency or 0.0)
+        # A minor sample may have no events here, or a negative sum of them.
+        return events.scaled(expected / total if min(expected, total) > 0 else per_weight)
+    if not total > 0:
+        raise InputError(f"{name}: event_weight sums to {total:g} in the mass range")
+    return events.scaled((sample.source.expected_yield or 0.0) / total)
+
+
+def _of_a_formula(
+    samples: Sequence[SignalSample], config: schema.Config, peak: Peak
+) -> SignalPoint:
+    if sampled := [s.name for s in samples if s.source.cross_section]:
+        raise InputError(f"{sampled[0]}: a cross_section needs a sample, for its efficiency")
+    if varied := [entry.name for entry in config.systematics if entry.up]:
+        raise InputError(f"systematics: '{min(varied)}' needs a signal sample to vary")
+    stand_ins = shaping.stand_ins(peak, _span(config, peak))
+    rows = [sample_yield(s.name, s.source, config, stand_ins) for s in samples]
+    pairs = zip(samples, rows, strict=True)
+    total = sum(_normalised(stand_ins, s.name, s, row, config).g.sum() for s, row in pairs)
+    events, nominal = (
+        sum(row.expected_events for row in rows),
+        stand_ins.scaled(total / len(stand_ins)),
+    )
+    return SignalPoint(samples[0].source.nominal_mass, events, nominal, {}, peak, samples=rows)
+
+
+def _require_events(rows: Sequence[SampleYield], point: Events, config: schema.Config) -> None:
+    low, high = config.mass.range
+    if not (total := sum(row.expected_events for row in rows)) > 0:
+        where = "has no selected events"
+        if len(point):
+            where = f"has masses from {point.mass.min():.4g} to {point.mass.max():.4g}"
+        raise InputError(
+            f"{rows[0].sample}: expects {total:g} events in mass.range [{low:g}, {high:g}], and "
+            f"{where}. Check the selection, the mass's unit and event_weight"
+        )
+
+
+def signal_point(samples: Sequence[SignalSample], config: schema.Config) -> SignalPoint:
+    """Add samples of one nominal mass, each scaled to its own expected yield."""
+    first = samples[0].source
+    beyond, peak = lies_beyond(first, config), None
+    if first.peak:
+        # A simulated mass of a search may lie on the range's edge, or beyond it.
+        visible = len(samples) == len(config.signal)
+        peak = shaping.peak_from(first.peak, config.mass.edges if visible else None, "signal.peak")
+        if any(sample.events is None for sample in samples):
+            return _of_a_formula(samples, config, peak)
+    rows, nominal, varied = [], [], collections.defaultdict[tuple[str, int], list[Events]](list)
+    for sample in samples:
+        if sample.resonance:
+            sample = _shaped(
+                sample, sample.resonance.as_signal(_target_of(sample, config.mass, peak))
+            )
+        assert sample.events is not None
+        rows.append(row := sample_yield(sample.name, sample.source, config, sample.events))
+        if not sample.events.g.sum() > 0 and samples[1:] and sample.source.cross_section:
+            warn(f"{sample.name}: its selected events add {row.expected_events:.2g} to the yield")
+        elif peak and sample.events.g.sum() > 0:
+            sample = _shaped(sample, shaping.onto(peak, _span(config, peak), sample.events))
+        assert sample.events is not None
+        nominal.append(_normalised(sample.events, sample.name, sample, row, config))
+        for name, sides in sample.variations.items():
+            for k, side in enumerate(sides):
+                varied[name, k].append(
+                    _normalised(side, f"systematic '{name}'", sample, row, config)
+                )
+    events = concatenate(nominal)
+    if not (beyond and events.g.sum() > 0):
+        _require_events(rows, events, config)
+    variations = {
+        name: (concatenate(varied[name, 0]), concatenate(varied[name, 1]) if sides[1:] else None)
+        for name, sides in samples[0].variations.items()
+    }
+    return SignalPoint(
+        first.nominal_mass,
+        sum(row.expected_events for row in rows),
+        events,
+        variations,
+        peak,
+        next((sample.resonance for sample in samples if sample.resonance), None),
+        cross_section([sample.source for sample in samples]),
+        rows,
+    )
