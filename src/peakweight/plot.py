@@ -8,16 +8,25 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from ._api.results import BiasResult, RunResult, SearchResult, ToyResult
-from ._report import background_figures, figures, scan_figures, scan_spectra, toy_figures
+from ._report import (
+    background_figures,
+    control_figures,
+    figures,
+    scan_figures,
+    scan_spectra,
+    toy_figures,
+)
 from ._report import spectra as spectrum_figures
 from ._report.spectra import data_mc
 
 __all__ = [
     "alpha_scan",
     "bias",
+    "calibration",
     "channels",
     "closure",
     "comparison",
+    "control_fit",
     "cross_section",
     "data_mc",
     "envelope",
@@ -79,6 +88,16 @@ def importance(result: RunResult) -> Figure:
 def weight(result: RunResult) -> Figure:
     """The distribution of the weight."""
     return figures.weight(result._outcome)
+
+
+def control_fit(result: RunResult) -> Figure:
+    """The fit of the resonance in `signal.from_peak` or `signal.calibration`."""
+    return control_figures.control_fit(result._outcome)
+
+
+def calibration(result: RunResult) -> Figure:
+    """The control peak's weight and inputs, in background-subtracted data and in simulation."""
+    return control_figures.calibration(result._outcome)
 
 
 def alpha_scan(result: RunResult) -> Figure:

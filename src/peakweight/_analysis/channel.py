@@ -11,6 +11,7 @@ import numpy as np
 from .._anchoring.anchor import anchored
 from .._base import Array, InputError, naming, warn
 from .._channel.background import BackgroundModel, function_of
+from .._channel.calibration import Calibration
 from .._channel.method import UNWEIGHTED, Method, main_of
 from .._channel.modeller import Modeller
 from .._channel.scored import Scored
@@ -46,7 +47,8 @@ _NEVER_EMPTY = 21.0
 class Channel:
     """A channel with its weight, its cut and its categories frozen.
 
-    `data` has each method's observed spectra, and is None while blind.
+    `data` has each method's observed spectra, and is None while blind. The `signal` has the
+    `calibration` applied.
     """
 
     inputs: Inputs
@@ -57,6 +59,7 @@ class Channel:
     methods: dict[str, Method]
     control: Scored | None
     data: dict[str, list[Spectrum]] | None
+    calibration: Calibration | None = None
     _regions: dict[str, list[Region]] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
@@ -75,7 +78,7 @@ class Channel:
         config, ratio = inputs.config, learned.ratio
         unweighted = modeller.regions(UNWEIGHTED, signal, bare=True)
         goal = goal_for(config.weight.goal, figure_of(unweighted, DISCOVERY))
-        methods = [UNWEIGHTED]
+        methods, calibration = [UNWEIGHTED], None
         if inputs.weighted:
             weighted = weighted_method(modeller, learned.transform, ratio.classes.count)
             if not inputs.frozen:
@@ -85,6 +88,12 @@ class Channel:
             modeller = dataclasses.replace(
                 modeller, background=modeller.background.also_for(weighted)
             )
+            if inputs.control_peak and modeller.has_score and weighted.transform:
+                simulated = min(inputs.signals, key=lambda point: _distance(point, signal)).nominal
+                calibration = Calibration.of(
+                    inputs.control_peak, simulated, ratio, weighted.transform
+                )
+                signal = calibration(signal)
             if cut:
                 methods.append(best_cut(modeller, signal, goal))
             borrow, merge = config.weight.method == "auto", config.switches.category_merging
@@ -101,7 +110,7 @@ class Channel:
             scored = Scored.of(inputs.data, ratio)
             data = {method.name: method.spectra(inputs.edges, scored) for method in methods}
         by_name = {method.name: method for method in methods}
-        return cls(inputs, learned, goal, modeller, signal, by_name, control, data)
+        return cls(inputs, learned, goal, modeller, signal, by_name, control, data, calibration)
 
     @property
     def name(self) -> str:
@@ -178,6 +187,10 @@ class Channel:
     def observed(self, name: str, regions: Sequence[Region]) -> list[Region]:
         assert self.data is not None
         return [observing(*pair) for pair in zip(regions, self.data[name], strict=True)]
+
+
+def _distance(point: SignalPoint, signal: Signal) -> float:
+    return abs((point.mass or 0.0) - signal.place()[0])
 
 
 def workspace(channels: Sequence[Channel], method: str, *, observed: bool) -> Spec:

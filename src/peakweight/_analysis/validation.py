@@ -17,10 +17,12 @@ from .._checks.independence import MassInformation, mass_independence
 from .._checks.linear import LinearFit
 from .._checks.peak import peak_fit
 from .._checks.sculpting import MeanWeight, Shapes, around, like_the_signal, sculpting
+from .._checks.sweights import independence, resonance_fit
 from .._checks.verdict import Check, Raw, untested, verdict
 from .._choice.merit import OneSpectrum
 from .._config.schema import Checks as Thresholds
 from .._events.table import Events
+from .._inputs.shaping import Resonance
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .._spectra.families import NONE
@@ -44,6 +46,26 @@ def make_checks(checks: Mapping[str, Callable[[], Check]], thresholds: Threshold
             threshold = getattr(thresholds, name.removesuffix("_control"))
             verdicts[name] = untested(threshold, f"{error}.")
     return verdicts
+
+
+def of_resonances(channel: Channel) -> dict[str, Callable[[], Check]]:
+    """The checks of the resonance that makes or calibrates the signal sample, if there is one."""
+    config = channel.config
+    if not (resonances := channel.inputs.resonances):
+        return {}
+
+    def sweights(resonance: Resonance) -> Check:
+        events, names = resonance.events, (config.labels.get(n, n) for n in config.weight.shown)
+        inputs, threshold = dict(zip(names, events.x, strict=False)), config.checks.sweights
+        return independence(inputs, events.mass, resonance.splot, resonance.key, threshold)
+
+    def fit(resonance: Resonance) -> Check:
+        return resonance_fit(resonance.splot, resonance.key, config.checks.resonance_fit)
+
+    def at_worst(check: Callable[[Resonance], Check]) -> Callable[[], Check]:
+        return lambda: max(map(check, resonances), key=lambda made: np.nan_to_num(made.value))
+
+    return {"sweights": at_worst(sweights), "resonance_fit": at_worst(fit)}
 
 
 class ScoreInputs:

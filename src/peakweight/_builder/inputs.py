@@ -53,7 +53,8 @@ class SignalInput:
 
     `kappa_uncertainty` adds in quadrature to the simulation's own error on kappa_S, in the
     parameter `kappa_name`. `modifiers` are the user's own. `fine` has the `moments` in the bins of
-    `tabulated.fine_edges`, if the events are at hand.
+    `tabulated.fine_edges`, if the events are at hand. `kappa_variations` are further independent
+    uncertainties in that parameter: each region's relative change, as (variation, region).
     """
 
     events: float
@@ -65,6 +66,7 @@ class SignalInput:
     systematics: Sequence[Systematic] = ()
     modifiers: Sequence[Modifier] = ()
     fine: Sequence[Moments] = ()
+    kappa_variations: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)

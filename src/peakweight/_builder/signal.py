@@ -151,7 +151,9 @@ class SignalTemplates:
         """kappa_S (Eq. 10). With several regions it moves along their signal to background."""
         signal, pairs = self._signal, zip(self.nominal, self._backgrounds, strict=True)
         purity = np.array([t.t1.sum() / background.mean.sum() for t, background in pairs])
-        shifts = kappa_shifts(list(signal.moments), purity.clip(0), signal.kappa_uncertainty)
+        shifts = kappa_shifts(
+            list(signal.moments), purity.clip(0), signal.kappa_uncertainty, signal.kappa_variations
+        )
         return [lognormal(signal.kappa_name, shift, Role.MEAN_WEIGHT) for shift in shifts]
 
     def _of_noise(self) -> list[list[list[Modifier]]]:

@@ -97,6 +97,7 @@ class Modeller:
             nominal,
             kappa_name=f"{KAPPA}_{self.name}" if self.name else KAPPA,
             kappa_uncertainty=float(np.linalg.norm(within_kappa)),
+            kappa_variations=signal.kappa.shifts(method) if signal.kappa else None,
             systematics=systematics,
             fine=signal.moments(method, fine) if may_move else (),
         )

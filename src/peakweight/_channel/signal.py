@@ -11,6 +11,7 @@ from .._inputs.loaded import SignalPoint
 from .._spectra.lineshapes import Peak
 from .._spectra.moments import Moments
 from .._weights.ratio import Ratio
+from .kappa import KappaVariations
 from .method import Method
 from .scored import Scored
 
@@ -23,6 +24,8 @@ class Signal:
     peak: Peak | None = None
     # Where a floating mass is looked for, if not in the config's window.
     window: tuple[float, float] | None = dataclasses.field(default=None, kw_only=True)
+    # The uncertainties that a control resonance leaves.
+    kappa: KappaVariations | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, point: SignalPoint, ratio: Ratio) -> Signal:
@@ -30,14 +33,20 @@ class Signal:
             name: (Scored.of(up, ratio), None if down is None else Scored.of(down, ratio))
             for name, (up, down) in point.variations.items()
         }
-        return cls(point.events, Scored.of(point.nominal, ratio), variations, point.peak)
+        nominal = Scored.of(point.nominal, ratio)
+        others = [Scored.of(events, ratio) for events in point.other_shapes]
+        kappa = KappaVariations(nominal, others) if others else None
+        return cls(point.events, nominal, variations, point.peak, kappa=kappa)
 
     def rescored(self, change: Callable[[Scored], Scored]) -> Signal:
         variations = {
             name: (change(up), down and change(down))
             for name, (up, down) in self.variations.items()
         }
-        return dataclasses.replace(self, nominal=change(self.nominal), variations=variations)
+        kappa = self.kappa and self.kappa.rescored(change)
+        return dataclasses.replace(
+            self, nominal=change(self.nominal), variations=variations, kappa=kappa
+        )
 
     def moments(self, method: Method, edges: Array) -> list[Moments]:
         return method.moments(edges, self.nominal)

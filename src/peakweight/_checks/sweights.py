@@ -1,6 +1,7 @@
-"""sWeights assume that within the peak, and within its background, the inputs ignore the mass.
+"""sWeights assume that their fit describes the data, and that within the peak, and within its
+background, the inputs ignore the mass.
 
-Ours are blind to a small dependence, so only a large one fails.
+Ours are blind to a small such dependence, so only a large one fails.
 """
 
 from __future__ import annotations
@@ -13,10 +14,36 @@ from scipy import stats
 from .._base import Array
 from .._spectra.lineshapes import extent
 from .._spectra.sweights import SPlot
-from .verdict import Check, Raw, verdict
+from .verdict import Check, Raw, untested, verdict
 
 
-def independence(inputs: Mapping[str, Array], mass: Array, splot: SPlot, threshold: float) -> Check:
+def resonance_fit(splot: SPlot, key: str, threshold: float) -> Check:
+    """The misfit relative to the peak, sqrt((deviance - freedom) / events in the peak).
+
+    The deviance alone would fail every formula on a large sample, however little that matters.
+    """
+    (deviance, dof), events = splot.goodness, float(splot.signal.sum())
+    if dof < 1:
+        return untested(threshold, "the resonance's range holds too few events.")
+    figure = np.sqrt(max(deviance - dof, 0) / events)
+    # The deviance has the variance 2 dof, and 4 more for each unit of a real misfit.
+    spread = np.sqrt(2 * dof + 4 * max(deviance - dof, 0))
+    value = np.sqrt(max(deviance - dof - 2 * spread, 0) / events)
+    finding = (
+        f"The fit of {key} has deviance {deviance:.1f} for {dof} degrees of freedom. That is a "
+        f"misfit of {figure:.1%} of its {events:.0f} events."
+    )
+    remedy = (
+        "Its sWeights then bias kappa_S. Keep any other peak out of its range, raise its order, or "
+        "change its shape."
+    )
+    raw = Raw(float(figure), float(figure - value) / 2)
+    return verdict(value <= threshold, raw, value, threshold, finding, remedy)
+
+
+def independence(
+    inputs: Mapping[str, Array], mass: Array, splot: SPlot, key: str, threshold: float
+) -> Check:
     """If they do, an input's mean rank is linear in the purity. The value is the largest
     correlation of what that leaves with a slope or a bend in either component."""
     purity = (splot.signal / (splot.signal + splot.background))[splot.bins(mass)]
@@ -32,6 +59,8 @@ def independence(inputs: Mapping[str, Array], mass: Array, splot: SPlot, thresho
         f"Within the resonance or its background, {name} follows the mass most: "
         f"by {size:.3f} ± {raw.error:.3f}."
     )
-    remedy = "That biases kappa_S. Leave it out, narrow from_peak.range, or add a kappa systematic."
+    remedy = (
+        f"That biases kappa_S. Leave it out, narrow the range of {key}, or add a kappa systematic."
+    )
     value = raw.beyond_noise(len(sizes))
     return verdict(value <= threshold, raw, value, threshold, finding, remedy)

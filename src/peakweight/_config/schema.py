@@ -167,6 +167,18 @@ class FromPeak(Section):
         return self
 
 
+class Calibration(Section):
+    data: Source
+    simulation: Simulation
+    peak: FromPeak
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (self.data.files and self.simulation.files):
+            raise ValueError("its `data` and its `simulation` each need `files`")
+        return self
+
+
 class Quantity(NamedTuple):
     """In pb or 1/pb if it came with a `unit`, and else as it was written."""
 
@@ -214,11 +226,14 @@ class Signal(Normalised):
     nominal_mass: Positive | None = None
     process: Text | None = None
     from_peak: FromPeak | None = None
+    calibration: Calibration | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not (self.expected_yield or self.cross_section):
             raise ValueError(".expected_yield: is missing. Give it, or a `cross_section`")
+        if self.from_peak and self.calibration:
+            raise ValueError("`from_peak` takes data, which need no `calibration`")
         if self.from_peak and self.cross_section:
             raise ValueError("`from_peak` takes data, which have no `cross_section`")
         return self
@@ -452,6 +467,7 @@ class Checks(Section):
     sweights: Fraction = 0.2
     mass_independence: Positive = 0.5
     mass_compatibility: Fraction = 0.01
+    resonance_fit: Positive = 0.1
 
 
 class Search(Section):

@@ -26,6 +26,7 @@ class SignalPoint:
     """The signal at one simulated mass. In the fit range its event weights sum to `events`.
 
     `nominal` has its events outside that range too, and `samples` how each comes to its yield.
+    From a `resonance`, `other_shapes` are the same sample with the sWeights of its other fits.
     """
 
     mass: float | None
@@ -36,11 +37,20 @@ class SignalPoint:
     resonance: Resonance | None = None
     cross_section: schema.Quantity | None = None
     samples: list[SampleYield] = dataclasses.field(default_factory=list)
+    other_shapes: list[Events] = dataclasses.field(default_factory=list)
 
     @property
     def at_any_mass(self) -> float:
         """The selected events, in the fit range or not."""
         return float(self.nominal.g.sum())
+
+
+@dataclasses.dataclass(frozen=True)
+class ControlPeak:
+    """The resonance that calibrates the signal's simulation, in `data` and in its `simulation`."""
+
+    data: Resonance
+    simulation: Events
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +79,13 @@ class Inputs:
     frozen: Weight | None = None
     pool: Pool = dataclasses.field(default_factory=Pool)
     component_yields: list[SampleYield] = dataclasses.field(default_factory=list)
+    control_peak: ControlPeak | None = None
+
+    @property
+    def resonances(self) -> list[Resonance]:
+        """Those whose sWeights make the signal sample, or calibrate it."""
+        fitted = [point.resonance for point in self.signals]
+        return list(filter(None, [*fitted, self.control_peak.data if self.control_peak else None]))
 
     @property
     def yields(self) -> list[SampleYield]:

@@ -20,7 +20,7 @@ from .._spectra.background import sideband_bins
 from .._spectra.lineshapes import require_distinct
 from . import shaping
 from .frozen import explained, thawed
-from .loaded import Inputs, SignalPoint
+from .loaded import ControlPeak, Inputs, SignalPoint
 from .overlap import require_disjoint
 from .parts import Part, free_shapes
 from .shaping import Resonance
@@ -62,6 +62,14 @@ def _has_events(request: Request) -> bool:
     source = request.source
     formula = getattr(source, "peak", None) and not getattr(source, "from_peak", None)
     return bool(source.files or request.table is not None or not formula)
+
+
+def _calibration_of(config: schema.Config) -> schema.Calibration | None:
+    """One calibrates all of a channel's signal samples. Without a weight none is needed."""
+    given = [source.calibration for source in config.signal if source.calibration]
+    if any(other != given[0] for other in given[1:]):
+        raise InputError("signal.calibration: the samples differ in it. Give it for one of them")
+    return given[0] if given and config.weight.method != "none" else None
 
 
 def _varied(
@@ -110,6 +118,8 @@ class _Plan:
             if entry.up
         }
         self._parts = self._part_requests(given.components or {})
+        self._calibration = _calibration_of(config)
+        self._calibrating = self._calibration_requests()
         self._control = None
         if config.control is not None or control is not None:
             self._control = Request(
@@ -143,6 +153,16 @@ class _Plan:
             source = with_generator_sum(source, self._folder, name)
         return Request(name, self._reading(source), source, table, self._name)
 
+    def _calibration_requests(self) -> list[Request]:
+        if (given := self._calibration) is None:
+            return []
+        mass = self._config.mass.model_copy(update={"range": given.peak.range, "window": None})
+        config = self._config.model_copy(update={"mass": mass})
+        return [
+            Request(f"signal.calibration.{key}", config, source, channel=self._name)
+            for key, source in (("data", given.data), ("simulation", given.simulation))
+        ]
+
     def _reading(self, source: schema.Signal | schema.Component) -> schema.Config:
         """The config, with the range in which this sample's own masses must lie."""
         config, span = self._config, (-np.inf, np.inf) if source.peak else None
@@ -162,21 +182,29 @@ class _Plan:
     @property
     def _samples(self) -> list[Request]:
         shaped = filter(_has_events, (*self._signals, *self._parts.values()))
-        return [self.data, *shaped, *filter(None, [self._control])]
+        return [self.data, *shaped, *self._calibrating, *filter(None, [self._control])]
 
     def requests(self) -> Iterator[Request]:
         yield from self._samples
         varied = (r for sides in self._variations.values() for side in sides for r in side)
         yield from filter(_has_events, varied)
 
-    def _resonance(self, request: Request, loaded: Mapping[Request, Loaded]) -> Resonance | None:
-        source, data = request.source, loaded[self.data]
-        if not (isinstance(source, schema.Signal) and source.from_peak):
-            return None
-        events = loaded[request].events
+    def _resonance(
+        self, request: Request, given: schema.FromPeak, key: str, loaded: Mapping[Request, Loaded]
+    ) -> Resonance:
+        data, events = loaded[self.data], loaded[request].events
         same = bool(data.rows.keys() & loaded[request].rows.keys()) or request.table is not None
-        shaping.require_other_events(source.from_peak, self._config.mass, events, data.events, same)
-        return Resonance.fit(events, source.from_peak)
+        shaping.require_other_events(given, key, self._config.mass, events, data.events, same)
+        return Resonance.fit(events, given, key)
+
+    def _control_peak(self, loaded: Mapping[Request, Loaded]) -> ControlPeak | None:
+        if self._calibration is None:
+            return None
+        data, simulation = self._calibrating
+        resonance = self._resonance(data, self._calibration.peak, "signal.calibration", loaded)
+        if not loaded[simulation].events.g.sum() > 0:
+            raise InputError(f"{simulation.name}: event_weight must sum to more than zero")
+        return ControlPeak(resonance, loaded[simulation].events)
 
     def _signal_sample(self, k: int, loaded: Mapping[Request, Loaded]) -> SignalSample:
         request = self._signals[k]
@@ -187,7 +215,10 @@ class _Plan:
             name: [loaded[side[k]].events for side in sides]
             for name, sides in self._variations.items()
         }
-        events, resonance = loaded[request].events, self._resonance(request, loaded)
+        resonance = None
+        if given := request.source.from_peak:
+            resonance = self._resonance(request, given, "signal.from_peak", loaded)
+        events = loaded[request].events
         return SignalSample(request.name, request.source, events, variations, resonance)
 
     def _signal_points(self, loaded: Mapping[Request, Loaded]) -> list[SignalPoint]:
@@ -254,6 +285,7 @@ class _Plan:
             self._weighted,
             [file for request in self.requests() for file in loaded[request].files],
             component_yields=[row for _, row in components if row],
+            control_peak=self._control_peak(loaded),
         )
         require_distinct(free_shapes(parts, inputs.edges))
         if inputs.clean.sum() < 3:

@@ -12,7 +12,7 @@ from .._config import schema
 from .._events.table import Events, concatenate, event_keys, mixed
 from .._spectra.lineshapes import Peak, extent, quantiles, require_visible
 from .._spectra.peaks import peak_of_events
-from .._spectra.sweights import SPlot, fit_splot
+from .._spectra.sweights import SPlot, fit_splot, other_fits
 
 Shaping = Callable[[Events], Events]
 _STAND_INS, _CORE = 4000, 5.0
@@ -57,28 +57,41 @@ def onto(peak: Peak, span: tuple[float, float], nominal: Events) -> Shaping:
 
 @dataclasses.dataclass(frozen=True)
 class Resonance:
-    """The `events` around another peak in data, and the fit that gives their sWeights."""
+    """The `events` around another peak in data, and the fit that gives their sWeights.
+
+    `others` are fits with other shapes, and `key` is the config's for this resonance.
+    """
 
     events: Events
     splot: SPlot
+    others: list[SPlot]
+    key: str
 
     @classmethod
-    def fit(cls, events: Events, given: schema.FromPeak) -> Resonance:
+    def fit(cls, events: Events, given: schema.FromPeak, key: str) -> Resonance:
         events = events.within(*given.range)
         width = given.width or np.ptp(given.range) / 20
         start = Peak(given.shape, given.mass, width, gamma=given.gamma or 0.0)
         try:
-            return cls(events, fit_splot(events.mass, events.g, given.range, start, given.order))
+            splot = fit_splot(events.mass, events.g, given.range, start, given.order)
         except InputError as error:
-            raise InputError(f"signal.from_peak: {error}") from None
+            raise InputError(f"{key}: {error}") from None
+        return cls(events, splot, other_fits(events.mass, events.g, splot), key)
 
-    def as_signal(self, target: float) -> Shaping:
+    def subtracted(self, splot: SPlot | None = None) -> Events:
+        """The events with the sWeights of the nominal fit, or of this one."""
+        splot = splot or self.splot
+        g = self.events.g * splot.weights[splot.bins(self.events.mass)]
+        return dataclasses.replace(self.events, g=g)
+
+    def as_signal(self, target: float, splot: SPlot | None = None) -> Shaping:
         """Each event counts by its sWeight s, with its mass scaled to the `target`.
 
         sWeights alone would give a wrong mass shape. So an event in the peak counts 1 at its own
         mass, and the rest of its s goes to a mass drawn from the background under the peak.
         """
-        splot, centres = self.splot, (self.splot.edges[1:] + self.splot.edges[:-1]) / 2
+        splot = splot or self.splot
+        centres = (splot.edges[1:] + splot.edges[:-1]) / 2
         core = np.abs(centres - splot.peak.mass) < _CORE * extent(splot.peak)
         below = np.append(0, np.cumsum(splot.background * core + 1e-12))
 
@@ -94,7 +107,12 @@ class Resonance:
 
 
 def require_other_events(
-    given: schema.FromPeak, mass: schema.Mass, signal: Events, data: Events, same_source: bool
+    given: schema.FromPeak,
+    key: str,
+    mass: schema.Mass,
+    signal: Events,
+    data: Events,
+    same_source: bool,
 ) -> None:
     """`data` are the sidebands. They show whether the two samples are the same events."""
     low, high = mass.window or mass.range
@@ -106,7 +124,7 @@ def require_other_events(
     shared = np.isin(beside_keys, fitted)
     if shared.mean() > 0.2 if len(beside) > 20 else same_source:
         raise InputError(
-            f"signal.from_peak: its range [{given.range[0]:g}, {given.range[1]:g}] overlaps the "
+            f"{key}: its range [{given.range[0]:g}, {given.range[1]:g}] overlaps the "
             f"fitted window [{low:g}, {high:g}] in the same events. A peak cannot calibrate "
             "itself: take another resonance, or select other events"
         )

@@ -111,6 +111,12 @@ def _require_events(rows: Sequence[SampleYield], point: Events, config: schema.C
         )
 
 
+def _in_place_of(samples: Sequence[Events], k: int, other: Events) -> Events:
+    """The samples together, with the `other` one for the k-th, at the same yield."""
+    other = other.scaled(samples[k].g.sum() / other.g.sum())
+    return concatenate([*samples[:k], other, *samples[k + 1 :]])
+
+
 def signal_point(samples: Sequence[SignalSample], config: schema.Config) -> SignalPoint:
     """Add samples of one nominal mass, each scaled to its own expected yield."""
     first = samples[0].source
@@ -121,12 +127,16 @@ def signal_point(samples: Sequence[SignalSample], config: schema.Config) -> Sign
         peak = shaping.peak_from(first.peak, config.mass.edges if visible else None, "signal.peak")
         if any(sample.events is None for sample in samples):
             return _of_a_formula(samples, config, peak)
-    rows, nominal, varied = [], [], collections.defaultdict[tuple[str, int], list[Events]](list)
+    rows, nominal = list[SampleYield](), list[Events]()
+    varied = collections.defaultdict[tuple[str, int], list[Events]](list)
+    other_shapes: list[tuple[int, Events]] = []
     for sample in samples:
-        if sample.resonance:
-            sample = _shaped(
-                sample, sample.resonance.as_signal(_target_of(sample, config.mass, peak))
-            )
+        if resonance := sample.resonance:
+            target = _target_of(sample, config.mass, peak)
+            sample = _shaped(sample, resonance.as_signal(target))
+            for fit in resonance.others:
+                other = resonance.as_signal(target, fit)(resonance.events)
+                other_shapes.append((len(nominal), other))
         assert sample.events is not None
         rows.append(row := sample_yield(sample.name, sample.source, config, sample.events))
         if not sample.events.g.sum() > 0 and samples[1:] and sample.source.cross_section:
@@ -156,4 +166,5 @@ def signal_point(samples: Sequence[SignalSample], config: schema.Config) -> Sign
         next((sample.resonance for sample in samples if sample.resonance), None),
         cross_section([sample.source for sample in samples]),
         rows,
+        [_in_place_of(nominal, k, other) for k, other in other_shapes],
     )

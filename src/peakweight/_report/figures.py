@@ -102,7 +102,7 @@ def _summary(result: Outcome) -> WeightSummary:
     return result.results.findings.weight
 
 
-def _shapes(axes: Axes, shapes: Densities) -> None:
+def scale_axis(axes: Axes, shapes: Densities) -> None:
     if shapes.scale == "asinh":
         axes.set_xscale("asinh", linear_width=shapes.linear_width)
         decades = shapes.linear_width * 10.0 ** np.arange(1, 20)
@@ -110,6 +110,10 @@ def _shapes(axes: Axes, shapes: Densities) -> None:
         axes.xaxis.set_major_formatter("{x:g}")
     else:
         axes.set_xscale(shapes.scale)
+
+
+def _shapes(axes: Axes, shapes: Densities) -> None:
+    scale_axis(axes, shapes)
     axes.stairs(shapes.background, shapes.edges, fill=True, color=SKY, alpha=0.6, label="Sidebands")
     axes.stairs(shapes.signal, shapes.edges, color=RED, lw=1.8, label="Signal")
     top = 1.08 * max(shapes.background.max(), shapes.signal.max())

@@ -20,6 +20,7 @@ from .._results.bias import BiasResults
 from .._results.codec import encode
 from . import (
     background_figures,
+    control_figures,
     figures,
     scan_figures,
     scan_spectra,
@@ -89,6 +90,10 @@ def _save_part(
         draw += figures.variables, figures.weight, figures.alpha_scan, figures.closure
         draw += [figures.flattening] * bool(view.drifts)
         draw += [figures.importance] * bool(findings.weight.importance)
+        if view.resonance:
+            draw.append(control_figures.control_fit)
+        if view.agreements:
+            draw.append(control_figures.calibration)
     # A weight's classes add up to one spectrum, and categories do not.
     several = {name for name in (findings.main, recommended) if len(view.spectra[name]) > 1}
     names = dict.fromkeys([findings.main, "unweighted", *{recommended} - several])

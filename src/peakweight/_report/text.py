@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from .._channel.method import CONTINUOUS, UNWEIGHTED
 from .._checks.verdict import Checked
 from .._choice.scorer import NO_WEIGHT
+from .._config.schema import Config
 from .._results.about import About
 from .._results.bias import BiasResults
 from .._results.run import Findings, RunResults, WeightSummary
@@ -139,6 +140,29 @@ def weight(summary: WeightSummary) -> str:
         f"Weight: {summary.learner}, {summary.transform}, alpha = {w.alpha:g}, {classes}"
         f"kappa_S = {w.kappa_s:.3f}, N_eff/N = {w.n_eff_fraction:.3f}, R_Z = {w.r_z:.3f}. "
         f"{origin}Its SHA-256 starts with {summary.sha256[:16]}."
+    )
+
+
+def kappa(findings: Findings, config: Config) -> str:
+    """What is known of kappa_S, or else what a mismodelled input would do to the yield."""
+    if (summary := findings.weight) is None or summary.learner == NO_WEIGHT:
+        return ""
+    if measured := summary.calibration:
+        return (
+            "The control peak's mean weight in data is "
+            f"{measured.scale_factor:.3f} ± {measured.error:.3f} times the simulated one. Every "
+            "method is corrected for that, and carries its uncertainty."
+        )
+    if any(entry.type in ("kappa", "variable", "sample") for entry in config.systematics):
+        return ""
+    name, change = max(summary.input_sensitivity.items(), key=lambda item: abs(item[1]))
+    remedy = (
+        "a kappa systematic" if config.signal[0].from_peak else "signal.calibration or a systematic"
+    )
+    return (
+        "No uncertainty on the inputs is declared. If the real signal's "
+        f"{config.labels.get(name, name)} were a tenth of a standard deviation higher, the "
+        f"weighted yield would be off by {change:+.1%}. Add {remedy}."
     )
 
 

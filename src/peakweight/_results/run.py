@@ -132,10 +132,20 @@ class Candidate:
 
 
 @dataclasses.dataclass(frozen=True)
+class ScaleFactor:
+    """A control peak's mean weight in data over that in simulation."""
+
+    scale_factor: float
+    error: float
+
+
+@dataclasses.dataclass(frozen=True)
 class WeightSummary:
     """`importance` is the share of the figure that is lost without each input.
 
     `sha256` is the checksum of weight.json, or of the `frozen` file that the config names.
+    `input_sensitivity` is the relative change of N_S if the real signal had an input higher by a
+    tenth of its standard deviation.
     """
 
     transform: str
@@ -150,6 +160,8 @@ class WeightSummary:
     sha256: str
     frozen: str | None = dataclasses.field(metadata=OPTIONAL)
     score_classes: int = 1
+    input_sensitivity: dict[str, float] = dataclasses.field(default_factory=dict)
+    calibration: ScaleFactor | None = dataclasses.field(default=None, metadata=OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -269,12 +269,15 @@ class Templates:
         return np.divide(t2, t1, out=np.full_like(t1, overall), where=trusted)
 
 
-def kappa_shifts(regions: list[Moments], worth: Array, extra: float = 0.0) -> Array:
+def kappa_shifts(
+    regions: list[Moments], worth: Array, extra: float = 0.0, variations: Array | None = None
+) -> Array:
     """Each region's relative change in signal when kappa_S moves by one standard deviation.
 
     With one region this is the statistical error on the mean weight (Eq. 10), or on a cut's
     efficiency. Category fractions have many errors, but only one combination moves the yield:
     the one along `worth`, each region's signal to background ratio. `extra` adds in quadrature.
+    So do the `variations`, which are relative changes as (variation, region).
     """
     total = sum(c.count.values().sum() for c in regions)
     g2 = sum(np.sum(np.asarray(c.count.variances())) for c in regions)
@@ -283,6 +286,8 @@ def kappa_shifts(regions: list[Moments], worth: Array, extra: float = 0.0) -> Ar
     g2w2 = np.array([np.sum(np.asarray(c.first.variances())) for c in regions])
     mixed = np.outer(kappa, g2w)
     covariance = (np.diag(g2w2) - mixed - mixed.T + g2 * np.outer(kappa, kappa)) / total**2
+    if variations is not None:
+        covariance += (variations * kappa).T @ (variations * kappa)
     spread = np.sqrt(max(worth @ covariance @ worth, 0.0))
     relative = spread / (worth @ kappa)
     if relative < 1e-7:  # rounding: every event has the same weight

@@ -9,15 +9,19 @@ is most of the work, and binned weights need no more than that system.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 
 import numpy as np
 from scipy import optimize, special
 
 from .._base import Array, InputError
-from .lineshapes import Peak, shares, slopes
+from .grouping import groups_of
+from .lineshapes import Peak, extent, shares, slopes
 
-_BINS, _LEAST_SIGNIFICANCE = 120, 5.0
+_BINS, _LEAST_SIGNIFICANCE, _FEWEST_EVENTS = 120, 5.0, 10.0
+# Another shape is a possible one unless its deviance is this much higher.
+_RULED_OUT = 9.0
 # Each shape's own parameters, and their ranges.
 _FREE: dict[str, dict[str, tuple[float, float]]] = {
     "dscb": {
@@ -32,13 +36,32 @@ _FREE: dict[str, dict[str, tuple[float, float]]] = {
 
 @dataclasses.dataclass(frozen=True)
 class SPlot:
-    """The fitted `peak`, each bin's fitted events of it and of the background, and its sWeight."""
+    """The fitted `peak`, each bin's fitted events of it and of the background, and its sWeight.
+
+    `counts` are the data, and `order` is the background's.
+    """
 
     peak: Peak
     edges: Array
     signal: Array
     background: Array
     weights: Array
+    counts: Array
+    order: int
+
+    @property
+    def deviance(self) -> float:
+        return float(2 * special.kl_div(self.counts, self.signal + self.background).sum())
+
+    @property
+    def goodness(self) -> tuple[float, int]:
+        """The deviance in groups of bins that each expect enough events, and its freedom."""
+        rates = self.signal + self.background
+        merge = groups_of(rates, _FEWEST_EVENTS)
+        parameters = 4 + len(_FREE.get(self.peak.shape, {})) + self.order
+        return float(2 * special.kl_div(merge @ self.counts, merge @ rates).sum()), len(
+            merge
+        ) - parameters
 
     def bins(self, mass: Array) -> Array:
         return np.asarray((np.searchsorted(self.edges, mass, "right") - 1).clip(0, _BINS - 1))
@@ -84,4 +107,18 @@ def fit_splot(mass: Array, g: Array, span: tuple[float, float], start: Peak, ord
             f"there is no clear peak near {start.mass:g} in [{span[0]:g}, {span[1]:g}]: the fit "
             f"gives {signal.sum():.0f} ± {np.sqrt(plain[0, 0]):.0f} events"
         )
-    return SPlot(peak, edges, signal, background, inverse[0] @ f / (signal + background))
+    return SPlot(
+        peak, edges, signal, background, inverse[0] @ f / (signal + background), counts, order
+    )
+
+
+def other_fits(mass: Array, g: Array, nominal: SPlot) -> list[SPlot]:
+    """The fits with one order more, and with another shape of the peak, that the data allow."""
+    peak, span = nominal.peak, (float(nominal.edges[0]), float(nominal.edges[-1]))
+    other = Peak("double_gaussian" if peak.shape == "dscb" else "dscb", peak.mass, extent(peak))
+    fits = []
+    for start, order in ((peak, nominal.order + 1), (other, nominal.order)):
+        # One in which the peak is lost says nothing of it.
+        with contextlib.suppress(InputError):
+            fits.append(fit_splot(mass, g, span, start, order))
+    return [fit for fit in fits if fit.deviance < nominal.deviance + _RULED_OUT]

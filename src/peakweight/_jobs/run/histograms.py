@@ -14,9 +14,11 @@ from ..._events.collector import Cutflow
 from ..._model.kernel import Kernel
 from ..._model.spec import Region, Spec
 from ..._spectra.moments import Spectrum, as_hist
+from ..._spectra.sweights import SPlot
 from ..._weights.ties import flags_of
 from ..._weights.weight import Weight
 from .comparison import Comparison
+from .control_views import Agreement, agreements
 from .densities import Densities, densities_of_input, densities_of_weight
 
 
@@ -58,6 +60,8 @@ class ChannelView:
     variables: dict[str, Densities]
     weights: Densities
     drifts: dict[str, Drift]
+    resonance: SPlot | None
+    agreements: dict[str, Agreement]
 
 
 def _spectrum(
@@ -146,6 +150,9 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
     scored = channel.signal.nominal.within(inputs.edges)
     w_b, w_s = channel.weights(channel.background.reference), channel.weights(scored)
     weights = densities_of_weight(w_b, w_s, scored.g)
+    resonance = (
+        inputs.control_peak.data if inputs.control_peak else signal_in_window(inputs).resonance
+    )
     return ChannelView(
         channel.name,
         config.mass,
@@ -155,4 +162,6 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
         variables,
         weights,
         _drifts(channel),
+        resonance.splot if resonance else None,
+        agreements(channel),
     )

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ..._analysis.channel import Channel, expected_yield, freeze, signal_in_window
 from ..._analysis.importance import importance
+from ..._analysis.sensitivity import input_sensitivity
 from ..._base import FitError, InputError, collect_warnings, log, naming, warn
 from ..._channel.method import main_of
 from ..._choice.tuning import alpha_scan, weight_figures
@@ -19,7 +20,7 @@ from ..._inputs.loaded import files_of
 from ..._inputs.plan import Given, load_inputs
 from ..._model.spec import Spec
 from ..._results.about import About
-from ..._results.run import EnvelopeScan, Findings, RunResults, WeightSummary
+from ..._results.run import EnvelopeScan, Findings, RunResults, ScaleFactor, WeightSummary
 from ..._workspaces.plain import plain_form
 from .comparison import Comparison, compare, envelope_of, family_table
 from .histograms import ChannelView, FittedSpectrum, view_of
@@ -168,6 +169,7 @@ def _weight_summary(channel: Channel) -> WeightSummary | None:
     if channel.config.weight.method == "none":
         return None
     parts, settings = (channel.modeller, channel.main, channel.signal), channel.config.weight
+    measured = channel.calibration
     return WeightSummary(
         transform=channel.transform.kind,
         rho=channel.transform.rho,
@@ -181,6 +183,8 @@ def _weight_summary(channel: Channel) -> WeightSummary | None:
         sha256=channel.weight.sha256,
         frozen=settings.frozen,
         score_classes=channel.learned.ratio.classes.by_score,
+        input_sensitivity=input_sensitivity(channel),
+        calibration=ScaleFactor(measured.scale_factor, measured.error) if measured else None,
     )
 
 

@@ -8,21 +8,19 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ..._analysis import advice
-from ..._analysis.channel import Channel, signal_in_window
-from ..._analysis.validation import Checks, ScoreInputs, Validator, make_checks
+from ..._analysis.channel import Channel
+from ..._analysis.validation import Checks, ScoreInputs, Validator, make_checks, of_resonances
 from ..._anchoring.anchor import as_given
 from ..._channel.method import UNWEIGHTED
 from ..._channel.spurious import spurious
 from ..._checks import bias, weights
 from ..._checks.background import FEW, goodness
 from ..._checks.channels import channel_compatibility, mass_compatibility, worst_of
-from ..._checks.sweights import independence
 from ..._checks.verdict import Check, untested
 from ..._fitting.starts import fit_one
 from ..._inference.infer import infer
 from ..._inference.regime import ASYMPTOTIC
 from ..._inference.toy_significance import calibrated_at
-from ..._inputs.shaping import Resonance
 from ..._model.assemble import assemble
 from ..._model.kernel import Kernel
 from ..._model.spec import Spec
@@ -68,14 +66,6 @@ def _spurious_signal(validator: Validator) -> Check:
     channel, fit = validator.channel, validator.sideband_fit
     false = spurious(channel.modeller, validator.method, channel.signal, channel.control, fit)
     return validator.spurious_signal(fit, false.templates)
-
-
-def _sweights(channel: Channel, resonance: Resonance) -> Check:
-    config, events = channel.config, resonance.events
-    inputs = {
-        config.labels.get(n, n): x for n, x in zip(config.weight.shown, events.x, strict=False)
-    }
-    return independence(inputs, events.mass, resonance.splot, config.checks.sweights)
 
 
 class ChannelChecks:
@@ -132,8 +122,7 @@ class ChannelChecks:
                 checks["largest_event"] = validator.largest_event
                 checks["asymptotics"] = lambda: self._asymptotics(name)
             checks["correlations"] = lambda: self._inputs.correlations
-            if resonance := signal_in_window(channel.inputs).resonance:
-                checks["sweights"] = lambda: _sweights(channel, resonance)
+            checks |= of_resonances(channel)
         return make_checks(checks, channel.config.checks)
 
     def _agreement(self, name: str) -> Check:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._analysis.channel import Channel
-from ..._analysis.validation import Checks, ScoreInputs, Validator
+from ..._analysis.validation import Checks, ScoreInputs, Validator, of_resonances
 from ..._base import Array, InputError, naming
+from ..._channel.calibration import Calibration
 from ..._channel.signal import Signal
 from ..._choice.learning import Learned, Task, learn, modeller_in
 from ..._inputs.loaded import Inputs
 from ..._results.search import BlockSummary
+from ..._weights.ratio import Ratio
 from .morphing import Morphing
 from .ranges import bins_around, narrowed, narrowed_inputs
 from .rebinning import FineSignal
@@ -61,11 +63,14 @@ def scan_masses(morphings: Sequence[Morphing], span: tuple[float, float] | None)
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """One channel, with the weight that neighbouring masses share. It is checked outside `gap`."""
+    """One channel, with the weight that neighbouring masses share. It is checked outside `gap`.
+
+    `signals` gives the signal under that weight at each of the morphing's anchors.
+    """
 
     channel: Channel
     morphing: Morphing
-    signals: list[FineSignal]
+    signals: Callable[[int], FineSignal]
     summary: BlockSummary
     gap: tuple[float, float]
     _narrowed: dict[tuple[int, int, str | None], Channel] = dataclasses.field(
@@ -87,6 +92,7 @@ class Block:
             "mass_independence": validator.mass_independence(inputs),
             "largest_event": validator.largest_event(),
             "correlations": inputs.correlations,
+            **{name: check() for name, check in of_resonances(channel).items()},
         }
 
     def _bins(self, mass: float, natural: float) -> slice:
@@ -106,6 +112,31 @@ class Block:
         channel = self._narrowed[key]
         signal = self.morphing.moved(mass, natural, self.signals, channel.inputs.edges)
         return dataclasses.replace(channel, signal=signal)
+
+
+def _scored_anchors(morphing: Morphing, ratio: Ratio) -> Callable[[int], FineSignal]:
+    """Each is scored when it is first needed, since a block needs few of them."""
+
+    @functools.cache
+    def scored(anchor: int) -> FineSignal:
+        point = morphing.point(float(morphing.anchors[anchor]))
+        return morphing.fine(anchor, Signal.of(point, ratio))
+
+    return scored
+
+
+def _calibrated(
+    simulated: Callable[[int], FineSignal], calibration: Calibration | None
+) -> Callable[[int], FineSignal]:
+    if calibration is None:
+        return simulated
+
+    @functools.cache
+    def corrected(anchor: int) -> FineSignal:
+        fine = simulated(anchor)
+        return FineSignal(calibration(fine.signal), fine.median, fine.width)
+
+    return corrected
 
 
 def train_block(
@@ -137,8 +168,8 @@ def train_block(
             sidebands, peak = inputs.sidebands[outside], morphing.peak(centre)
             task = Task(inputs, sidebands, events, (low, high), peak, one_mass=False)
             learned = learn(task, estimator)
-        signals = [Signal.of(point, learned.ratio) for point in inputs.signals]
-        modeller = modeller_in(inputs, learned, signal := morphing.at(centre, signals))
+        simulated = _scored_anchors(morphing, learned.ratio)
+        modeller = modeller_in(inputs, learned, signal := morphing.at(centre, simulated))
         reference = modeller.background.sidebands
         reference, counts = (
             reference[outside] if outside.any() else reference,
@@ -151,4 +182,4 @@ def train_block(
     # A weight that did not learn from the data is checked as for the block's middle mass.
     reach = _EXCLUDED * morphing.extent(centre, 0.0)
     gap = (low, high) if from_data else (centre - reach, centre + reach)
-    return Block(channel, morphing, morphing.fine(signals), summary, gap)
+    return Block(channel, morphing, _calibrated(simulated, channel.calibration), summary, gap)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,10 +15,30 @@ from ..._channel.method import UNWEIGHTED
 from ..._channel.scored import Scored
 from ..._channel.signal import Signal
 from ..._events.table import Events, concatenate
-from ..._inputs.loaded import Inputs
+from ..._inputs.loaded import Inputs, SignalPoint
 from ..._spectra.lineshapes import Peak
 from ..._spectra.peaks import peak_of_events
+from ..._weights.transport import Transport
 from .rebinning import FineSignal, MovedSignal
+
+# The largest step in ln(mass) between anchors. Mixing two leaves an error in kappa_S that grows as
+# its square, and is about 1% here for a weight of raw momenta.
+_ANCHOR_STEP = 0.06
+
+
+def _anchors(masses: Array) -> Array:
+    """The simulated masses, and enough between them."""
+    between = (
+        np.geomspace(low, high, math.ceil(np.log(high / low) / _ANCHOR_STEP) + 1)[1:-1]
+        for low, high in itertools.pairwise(masses)
+    )
+    return np.sort(np.concatenate([masses, *between]))
+
+
+def _shares(mass: float, grid: Array) -> dict[int, float]:
+    """The part that each of the grid's masses has in this one."""
+    shares = (np.interp(mass, grid, row) for row in np.eye(len(grid)))
+    return {index: float(share) for index, share in enumerate(shares) if share > 0}
 
 
 def _stacked(parts: Sequence[Scored]) -> Scored:
@@ -27,6 +50,9 @@ class Morphing:
     """Between two simulated masses, the median, width and yield are linear in the mass. Both
     samples are moved onto that median and width and mixed, which interpolates t1 and t2 too.
     Beyond the outermost, or with only one, the nearest is scaled in mass and keeps its yield.
+
+    The inputs move with the mass too, quantile by quantile. Scoring events is slow, so that is done
+    at `anchors` a few percent apart, which are then mixed as the simulated masses would be.
 
     All of that is done with whole peaks. What then falls outside a fit's range is lost.
     """
@@ -46,6 +72,9 @@ class Morphing:
             ]
         )
 
+        self.anchors = _anchors(self.masses) if points[0].nominal.x else self.masses
+        self._transport = functools.cache(self._transport_between)
+
     def warn_of_scaling(self, masses: Array) -> None:
         if len(self.masses) == 1:
             warn(f"the signal is scaled from one mass, {self.masses[0]:.4g}, with a constant yield")
@@ -62,10 +91,6 @@ class Morphing:
     def extent(self, mass: float, natural: float) -> float:
         """The resolution, with half of a `natural` width that is relative to the mass."""
         return self.resolution(mass) + natural * mass / 2
-
-    def _shares(self, mass: float) -> dict[int, float]:
-        shares = (np.interp(mass, self.masses, row) for row in np.eye(len(self.masses)))
-        return {index: float(share) for index, share in enumerate(shares) if share > 0}
 
     def _moved(self, masses: Array, index: int, mass: float) -> Array:
         stretch = self.resolution(mass) / self._widths[index]
@@ -88,52 +113,71 @@ class Morphing:
             floating=(),
         )
 
-    def training_events(self, mass: float) -> Events:
-        """Their weights sum to the expected events at any mass."""
-        parts, total = [], np.interp(mass, self.masses, self.totals)
-        for index, share in self._shares(mass).items():
-            events = self._points[index].nominal.scaled(total * share / self.totals[index])
+    def _total(self, mass: float) -> float:
+        """The expected events, in the fit range or not."""
+        return float(np.interp(mass, self.masses, self.totals))
+
+    def _transport_between(self, source: int, target: int) -> Transport:
+        return Transport.between(self._points[source].nominal, self._points[target].nominal)
+
+    def _mixed(self, mass: float, sample_of: Callable[[SignalPoint], Events | None]) -> Events:
+        """One sample of each of the nearest simulated masses, moved to this one and mixed."""
+        shares, parts = _shares(mass, self.masses), []
+        for index, share in shares.items():
+            events = sample_of(self._points[index])
+            assert events is not None
+            for other in shares.keys() - {index}:
+                events = self._transport(index, other)(events, 1 - share)
+            events = events.scaled(self._total(mass) * share / self.totals[index])
             parts.append(dataclasses.replace(events, mass=self._moved(events.mass, index, mass)))
         return concatenate(parts)
 
-    def at(self, mass: float, scored: Sequence[Signal]) -> Signal:
-        """`scored` holds each simulated mass's signal under the weight in use."""
-        shares = self._shares(mass)
+    def training_events(self, mass: float) -> Events:
+        """Their weights sum to the expected events at any mass."""
+        return self._mixed(mass, lambda point: point.nominal)
 
-        def mixed(samples: Sequence[Scored | None]) -> Scored:
-            return _stacked(
-                [
-                    dataclasses.replace(
-                        s, mass=self._moved(s.mass, i, mass), g=s.g * shares[i] / self.totals[i]
-                    )
-                    for i, s in enumerate(samples)
-                    if s is not None and i in shares
-                ]
-            )
+    def point(self, mass: float) -> SignalPoint:
+        """The signal as if it had been simulated at this mass, which is one of the anchors."""
+        shares = _shares(mass, self.masses)
+        nearest = self._points[max(shares, key=shares.__getitem__)]
+        if len(shares) == 1:
+            return nearest
+
+        def varied(name: str, side: int) -> Events:
+            return self._mixed(mass, lambda point: point.variations[name][side])
 
         variations = {
-            name: (
-                mixed([signal.variations[name][0] for signal in scored]),
-                down and mixed([signal.variations[name][1] for signal in scored]),
-            )
-            for name, (_, down) in scored[0].variations.items()
+            name: (varied(name, 0), None if down is None else varied(name, 1))
+            for name, (_, down) in nearest.variations.items()
         }
-        nominal = mixed([signal.nominal for signal in scored])
-        share = nominal.within(self.inputs.edges).g.sum()
-        events = float(share * np.interp(mass, self.masses, self.totals))
-        return Signal(events, nominal, variations, self.peak(mass))
+        nominal = self.training_events(mass)
+        events = float(nominal.within(*self.inputs.config.mass.range).g.sum())
+        return SignalPoint(mass, events, nominal, variations, self.peak(mass))
 
-    def fine(self, scored: Sequence[Signal]) -> list[FineSignal]:
-        return list(map(FineSignal, scored, self._medians, self._widths))
+    def fine(self, anchor: int, scored: Signal) -> FineSignal:
+        mass = float(self.anchors[anchor])
+        return FineSignal(scored, self._follow(self._medians, mass), self.resolution(mass))
+
+    def at(self, mass: float, fine: Callable[[int], FineSignal]) -> Signal:
+        """With its events, and no variations. `fine` gives an anchor's signal under the weight."""
+        median, width, parts = self._follow(self._medians, mass), self.resolution(mass), []
+        for index, share in _shares(mass, self.anchors).items():
+            anchor = fine(index)
+            sample = anchor.signal.nominal
+            moved = median + (sample.mass - anchor.median) * width / anchor.width
+            parts.append(dataclasses.replace(sample, mass=moved, g=sample.g * share / anchor.total))
+        nominal = _stacked(parts)
+        events = self._total(mass) * float(nominal.within(self.inputs.edges).g.sum())
+        return Signal(events, nominal, {}, self.peak(mass))
 
     def moved(
-        self, mass: float, natural: float, fine: Sequence[FineSignal], edges: Array
+        self, mass: float, natural: float, fine: Callable[[int], FineSignal], edges: Array
     ) -> MovedSignal:
         """As `at`, but quickly, with a `natural` width relative to the mass, and in these bins."""
-        parts = tuple((fine[index], share) for index, share in self._shares(mass).items())
-        total = float(np.interp(mass, self.masses, self.totals))
+        parts = tuple((fine(index), share) for index, share in _shares(mass, self.anchors).items())
+        nearest = max(parts, key=lambda part: part[1])[0].signal
         shape = self._follow(self._medians, mass), self.resolution(mass), natural * mass
-        stand_in, peak = parts[0][0].signal.nominal, self.peak(mass, natural)
-        signal = MovedSignal(total, stand_in, {}, peak, parts, *shape)
+        total, peak = self._total(mass), self.peak(mass, natural)
+        signal = MovedSignal(total, nearest.nominal, {}, peak, parts, *shape, kappa=nearest.kappa)
         (inside,) = signal.moments(UNWEIGHTED, edges)
         return dataclasses.replace(signal, events=total * float(inside.count.values().sum()))

@@ -22,7 +22,8 @@ class FineSignal:
     """One simulated mass's signal in fine bins of (mass - `median`) / `width`, by method."""
 
     def __init__(self, signal: Signal, median: float, width: float) -> None:
-        self.signal, self._edges = signal, median + width * _FINE
+        self.signal, self.median, self.width = signal, median, width
+        self._edges = median + width * _FINE
         self.total = float(signal.nominal.g.sum())
         self.below = functools.cache(self._below)
 
