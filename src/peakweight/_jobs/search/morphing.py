@@ -23,7 +23,7 @@ from .rebinning import FineSignal, MovedSignal
 
 # The largest step in ln(mass) between anchors. Mixing two leaves an error in kappa_S that grows as
 # its square, and is about 1% here for a weight of raw momenta.
-_ANCHOR_STEP = 0.06
+_ANCHOR_STEP = 0.03
 
 
 def _anchors(masses: Array) -> Array:
