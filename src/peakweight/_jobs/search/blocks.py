@@ -65,7 +65,7 @@ def scan_masses(morphings: Sequence[Morphing], span: tuple[float, float] | None)
 class Block:
     """One channel, with the weight that neighbouring masses share. It is checked outside `gap`.
 
-    `signals` gives the signal under that weight at each of the morphing's anchors.
+    `signals` gives the signal under that weight at each mass of the morphing's grid.
     """
 
     channel: Channel
@@ -114,13 +114,13 @@ class Block:
         return dataclasses.replace(channel, signal=signal)
 
 
-def _scored_anchors(morphing: Morphing, ratio: Ratio) -> Callable[[int], FineSignal]:
+def _scored_on_grid(morphing: Morphing, ratio: Ratio) -> Callable[[int], FineSignal]:
     """Each is scored when it is first needed, since a block needs few of them."""
 
     @functools.cache
-    def scored(anchor: int) -> FineSignal:
-        point = morphing.point(float(morphing.anchors[anchor]))
-        return morphing.fine(anchor, Signal.of(point, ratio))
+    def scored(index: int) -> FineSignal:
+        point = morphing.point(float(morphing.grid[index]))
+        return morphing.fine(index, Signal.of(point, ratio))
 
     return scored
 
@@ -132,8 +132,8 @@ def _calibrated(
         return simulated
 
     @functools.cache
-    def corrected(anchor: int) -> FineSignal:
-        fine = simulated(anchor)
+    def corrected(index: int) -> FineSignal:
+        fine = simulated(index)
         return FineSignal(calibration(fine.signal), fine.median, fine.width)
 
     return corrected
@@ -168,7 +168,7 @@ def train_block(
             sidebands, peak = inputs.sidebands[outside], morphing.peak(centre)
             task = Task(inputs, sidebands, events, (low, high), peak, one_mass=False)
             learned = learn(task, estimator)
-        simulated = _scored_anchors(morphing, learned.ratio)
+        simulated = _scored_on_grid(morphing, learned.ratio)
         modeller = modeller_in(inputs, learned, signal := morphing.at(centre, simulated))
         reference = modeller.background.sidebands
         reference, counts = (

@@ -21,15 +21,15 @@ from ..._spectra.peaks import peak_of_events
 from ..._weights.transport import Transport
 from .rebinning import FineSignal, MovedSignal
 
-# The largest step in ln(mass) between anchors. Mixing two leaves an error in kappa_S that grows as
-# its square, and is about 1% here for a weight of raw momenta.
-_ANCHOR_STEP = 0.03
+# The largest step in ln(mass) of the grid. Mixing two of its masses leaves an error in kappa_S that
+# grows as its square, and is about 1% here for a weight of raw momenta.
+_GRID_STEP = 0.03
 
 
-def _anchors(masses: Array) -> Array:
+def _grid(masses: Array) -> Array:
     """The simulated masses, and enough between them."""
     between = (
-        np.geomspace(low, high, math.ceil(np.log(high / low) / _ANCHOR_STEP) + 1)[1:-1]
+        np.geomspace(low, high, math.ceil(np.log(high / low) / _GRID_STEP) + 1)[1:-1]
         for low, high in itertools.pairwise(masses)
     )
     return np.sort(np.concatenate([masses, *between]))
@@ -52,7 +52,7 @@ class Morphing:
     Beyond the outermost, or with only one, the nearest is scaled in mass and keeps its yield.
 
     The inputs move with the mass too, quantile by quantile. Scoring events is slow, so that is done
-    at `anchors` a few percent apart, which are then mixed as the simulated masses would be.
+    on a `grid` of masses a few percent apart, which are then mixed as the simulated ones would be.
 
     All of that is done with whole peaks. What then falls outside a fit's range is lost.
     """
@@ -72,7 +72,7 @@ class Morphing:
             ]
         )
 
-        self.anchors = _anchors(self.masses) if points[0].nominal.x else self.masses
+        self.grid = _grid(self.masses) if points[0].nominal.x else self.masses
         self._transport = functools.cache(self._transport_between)
 
     def warn_of_scaling(self, masses: Array) -> None:
@@ -137,7 +137,7 @@ class Morphing:
         return self._mixed(mass, lambda point: point.nominal)
 
     def point(self, mass: float) -> SignalPoint:
-        """The signal as if it had been simulated at this mass, which is one of the anchors."""
+        """The signal as if it had been simulated at this mass, which is one of the grid's."""
         shares = _shares(mass, self.masses)
         nearest = self._points[max(shares, key=shares.__getitem__)]
         if len(shares) == 1:
@@ -154,18 +154,20 @@ class Morphing:
         events = float(nominal.within(*self.inputs.config.mass.range).g.sum())
         return SignalPoint(mass, events, nominal, variations, self.peak(mass))
 
-    def fine(self, anchor: int, scored: Signal) -> FineSignal:
-        mass = float(self.anchors[anchor])
+    def fine(self, index: int, scored: Signal) -> FineSignal:
+        mass = float(self.grid[index])
         return FineSignal(scored, self._follow(self._medians, mass), self.resolution(mass))
 
     def at(self, mass: float, fine: Callable[[int], FineSignal]) -> Signal:
-        """With its events, and no variations. `fine` gives an anchor's signal under the weight."""
+        """With its events, and no variations. `fine` gives the scored signal on the grid."""
         median, width, parts = self._follow(self._medians, mass), self.resolution(mass), []
-        for index, share in _shares(mass, self.anchors).items():
-            anchor = fine(index)
-            sample = anchor.signal.nominal
-            moved = median + (sample.mass - anchor.median) * width / anchor.width
-            parts.append(dataclasses.replace(sample, mass=moved, g=sample.g * share / anchor.total))
+        for index, share in _shares(mass, self.grid).items():
+            neighbour = fine(index)
+            sample = neighbour.signal.nominal
+            moved = median + (sample.mass - neighbour.median) * width / neighbour.width
+            parts.append(
+                dataclasses.replace(sample, mass=moved, g=sample.g * share / neighbour.total)
+            )
         nominal = _stacked(parts)
         events = self._total(mass) * float(nominal.within(self.inputs.edges).g.sum())
         return Signal(events, nominal, {}, self.peak(mass))
@@ -174,7 +176,7 @@ class Morphing:
         self, mass: float, natural: float, fine: Callable[[int], FineSignal], edges: Array
     ) -> MovedSignal:
         """As `at`, but quickly, with a `natural` width relative to the mass, and in these bins."""
-        parts = tuple((fine(index), share) for index, share in _shares(mass, self.anchors).items())
+        parts = tuple((fine(index), share) for index, share in _shares(mass, self.grid).items())
         nearest = max(parts, key=lambda part: part[1])[0].signal
         shape = self._follow(self._medians, mass), self.resolution(mass), natural * mass
         total, peak = self._total(mass), self.peak(mass, natural)
