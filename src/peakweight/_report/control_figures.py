@@ -39,7 +39,7 @@ def control_fit(result: Outcome) -> Figure:
 @styled
 def calibration(result: Outcome) -> Figure:
     result = result.single("calibration")
-    if not (shown := list(result.views[0].agreements.items())[:_MOST_PANELS]):
+    if not (shown := list(result.views[0].control_distributions.items())[:_MOST_PANELS]):
         raise InputError("this analysis has no calibrated weight: see signal.calibration")
     columns = min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)

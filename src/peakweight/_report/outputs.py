@@ -92,7 +92,7 @@ def _save_part(
         draw += [figures.importance] * bool(findings.weight.importance)
         if view.resonance:
             draw.append(control_figures.control_fit)
-        if view.agreements:
+        if view.control_distributions:
             draw.append(control_figures.calibration)
     # A weight's classes add up to one spectrum, and categories do not.
     several = {name for name in (findings.main, recommended) if len(view.spectra[name]) > 1}

@@ -15,7 +15,7 @@ _JOINED = 2
 
 
 @dataclasses.dataclass(frozen=True)
-class Agreement:
+class DataAndSimulation:
     """The control peak's shares in bins of some quantity. `axis` tells the bins' scale."""
 
     axis: Densities
@@ -27,7 +27,7 @@ class Agreement:
     @classmethod
     def of(
         cls, axis: Densities, data: Array, sweights: Array, simulation: Array, g: Array
-    ) -> Agreement:
+    ) -> DataAndSimulation:
         edges = (
             axis.edges
             if len(axis.edges) < 20
@@ -40,7 +40,7 @@ class Agreement:
         )
 
 
-def agreements(channel: Channel) -> dict[str, Agreement]:
+def control_distributions(channel: Channel) -> dict[str, DataAndSimulation]:
     """Background-subtracted data beside simulation: the weight, and then each input as stored."""
     control, calibration, config = channel.inputs.control_peak, channel.calibration, channel.config
     if not (control and calibration):
@@ -48,10 +48,10 @@ def agreements(channel: Channel) -> dict[str, Agreement]:
     data, simulation = control.data.subtracted(), control.simulation
     w, simulated = channel.weights(calibration.data), channel.weights(calibration.simulation)
     axis = densities_of_weight(simulated, simulated, simulation.g)
-    shown = {"Event weight w": Agreement.of(axis, w, data.g, simulated, simulation.g)}
+    shown = {"Event weight w": DataAndSimulation.of(axis, w, data.g, simulated, simulation.g)}
     for name, x, simulated in zip(config.weight.shown, data.x, simulation.x, strict=False):
         axis = densities_of_input(simulated, simulated, simulation.g)
-        shown[config.labels.get(name, name)] = Agreement.of(
+        shown[config.labels.get(name, name)] = DataAndSimulation.of(
             axis, x, data.g, simulated, simulation.g
         )
     return shown

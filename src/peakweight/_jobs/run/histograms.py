@@ -18,7 +18,7 @@ from ..._spectra.sweights import SPlot
 from ..._weights.ties import flags_of
 from ..._weights.weight import Weight
 from .comparison import Comparison
-from .control_views import Agreement, agreements
+from .control_views import DataAndSimulation, control_distributions
 from .densities import Densities, densities_of_input, densities_of_weight
 
 
@@ -61,7 +61,7 @@ class ChannelView:
     weights: Densities
     drifts: dict[str, Drift]
     resonance: SPlot | None
-    agreements: dict[str, Agreement]
+    control_distributions: dict[str, DataAndSimulation]
 
 
 def _spectrum(
@@ -163,5 +163,5 @@ def view_of(channel: Channel, comparison: Comparison) -> ChannelView:
         weights,
         _drifts(channel),
         resonance.splot if resonance else None,
-        agreements(channel),
+        control_distributions(channel),
     )
