@@ -12,6 +12,11 @@ from .._events.table import Events, at_most
 from .channel import Channel, signal_in_window
 
 
+def to_rescore(events: Events, inputs: int, seed: int) -> Events:
+    """A part of the events, few enough to be scored again once for each of so many `inputs`."""
+    return at_most(events, int(np.clip(2e6 / inputs**2, 5000, 50_000)), seed)
+
+
 def importance(channel: Channel) -> list[float]:
     """The share of the figure that is lost when an input is replaced by what the others say of it.
 
@@ -22,7 +27,7 @@ def importance(channel: Channel) -> list[float]:
         return []
     count = len(ratio.flattening.columns)
     samples = [
-        ratio.flattening(at_most(events, int(np.clip(2e6 / count**2, 5000, 50_000)), ratio.seed))
+        ratio.flattening(to_rescore(events, count, ratio.seed))
         for events in (inputs.reference, signal_in_window(inputs).nominal)
     ]
     ratio, plain = dataclasses.replace(ratio, flattening=None), channel.background.plain

@@ -10,9 +10,10 @@ from .._base import Array
 from .._channel.kappa import mean_weights
 from .._channel.scored import Scored
 from .._choice.merit import YIELD, OneSpectrum
-from .._events.table import Events, at_most
+from .._events.table import Events
 from .._weights.ties import flags_of
 from .channel import Channel, signal_in_window
+from .importance import to_rescore
 
 # In standard deviations of the signal's input.
 _SHIFT = 0.1
@@ -35,9 +36,8 @@ def input_sensitivity(channel: Channel) -> dict[str, float]:
     names, ratio, method = channel.config.weight.shown, channel.learned.ratio, channel.main
     if not channel.modeller.has_score:
         return dict.fromkeys(names, 0.0)
-    size = int(np.clip(2e6 / len(names) ** 2, 5000, 50_000))
     signal = signal_in_window(channel.inputs).nominal.within(*channel.config.mass.range)
-    signal = at_most(signal, size, ratio.seed)
+    signal = to_rescore(signal, len(names), ratio.seed)
     regions = channel.modeller.regions(method, channel.signal, bare=True)
     # The fit weighs its regions as it does for a yield, whatever the goal.
     factors = OneSpectrum.of(regions, YIELD).factors

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._base import Array, InputError
+from .families import deviance
 from .grouping import groups_of
 from .lineshapes import Peak, extent, shares, slopes
 
@@ -51,7 +52,7 @@ class SPlot:
 
     @property
     def deviance(self) -> float:
-        return float(2 * special.kl_div(self.counts, self.signal + self.background).sum())
+        return deviance(self.counts, self.signal + self.background)
 
     @property
     def goodness(self) -> tuple[float, int]:
@@ -59,9 +60,7 @@ class SPlot:
         rates = self.signal + self.background
         merge = groups_of(rates, _FEWEST_EVENTS)
         parameters = 4 + len(_FREE.get(self.peak.shape, {})) + self.order
-        return float(2 * special.kl_div(merge @ self.counts, merge @ rates).sum()), len(
-            merge
-        ) - parameters
+        return deviance(merge @ self.counts, merge @ rates), len(merge) - parameters
 
     def bins(self, mass: Array) -> Array:
         return np.asarray((np.searchsorted(self.edges, mass, "right") - 1).clip(0, _BINS - 1))
