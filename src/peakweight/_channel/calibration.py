@@ -7,7 +7,7 @@ wherever the control peak lies. What is carried over is the data's offset in tho
 Each simulated event then gets a factor c that depends on its score and class. With u the normal
 score of the score in the control simulation, and phi = (u, u^2, w, the classes),
 
-    c = exp(u <u>_data) (1 + gamma . (phi - <phi>))
+    c = exp(u (<u>_data - <u>_simulation)) (1 + gamma . (phi - <phi>))
 
 and gamma gives the control simulation the data's mean of each phi. Every method is a function of
 score and class, so one factor corrects kappa_S, a cut's efficiency and each category's share alike.
@@ -74,7 +74,7 @@ class _Terms:
 
 @dataclasses.dataclass(frozen=True)
 class _Factor:
-    """c, with `slope` for <u>_data, and `centre` for <phi>."""
+    """c, with `slope` for the difference of the means of u, and `centre` for <phi>."""
 
     slope: float
     gamma: Array
@@ -117,10 +117,8 @@ class Calibration:
     def of(
         cls, control: ControlPeak, signal: Events, ratio: Ratio, transform: Transform
     ) -> Calibration:
-        transport, peak = (
-            Transport.between(control.simulation, signal),
-            peak_of_events(signal.mass, signal.g)[0],
-        )
+        transport = Transport.between(control.simulation, signal)
+        peak = peak_of_events(signal.mass, signal.g)[0]
 
         def scored(events: Events) -> Scored:
             at_the_peak = dataclasses.replace(transport(events), mass=np.full(len(events), peak))
