@@ -124,6 +124,15 @@ def test_a_scan_interpolates_whole_peaks_and_then_loses_what_is_outside(formula,
     assert in_pb == pytest.approx(in_events / (30_000 * np.array(inside)), rel=0.005)
 
 
+def test_a_formula_of_a_mass_inside_the_range_must_be_visible_in_a_grid_too():
+    samples = [
+        {"expected_yield": 9, "nominal_mass": m, "peak": {"mass": m, "width": width}}
+        for m, width in ((90, 1.0), (125, 0.001))
+    ]
+    with pytest.raises(pw.InputError, match="far narrower than a bin"):
+        load(config(samples), data=DATA)
+
+
 def test_a_transport_scales_momenta_and_leaves_labels_and_sentinels():
     rng = np.random.default_rng(0)
 

@@ -123,7 +123,8 @@ def signal_point(samples: Sequence[SignalSample], config: schema.Config) -> Sign
     beyond, peak = lies_beyond(first, config), None
     if first.peak:
         # A simulated mass of a search may lie on the range's edge, or beyond it.
-        visible = len(samples) == len(config.signal)
+        low, high = config.mass.range
+        visible = len(samples) == len(config.signal) or low < (first.nominal_mass or low) < high
         peak = shaping.peak_from(first.peak, config.mass.edges if visible else None, "signal.peak")
         if any(sample.events is None for sample in samples):
             return _of_a_formula(samples, config, peak)
