@@ -84,6 +84,8 @@ def test_correlated_inputs_reach_the_ceiling_and_the_useless_one_is_known():
 def test_what_inputs_say_only_together_takes_the_network():
     channel = frozen(settings(["a", "b"]), **tables(ring, background=20_000, simulated=10_000))
     assert channel.learned.learner in ("network", "deep")
+    none, _, additive, network = (c.figure for c in channel.learned.candidates[:4])
+    assert network / none == pytest.approx(1 / 0.8, rel=0.05) and additive / none < 1.05
     assert gain(channel) == pytest.approx(1 / 0.8, rel=0.05)
 
 
