@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,18 +94,25 @@ def started_at_data(kernel: Kernel, y: Array) -> Array:
     return start
 
 
-def _crowded_into_an_end(kernel: Kernel) -> Iterator[tuple[int, int, float, float]]:
-    """Each exponential function as one event at either end of the range.
+class _CrowdedFunction(NamedTuple):
+    """The indices of a function's normalisation and slope, and the values to start them at."""
 
-    That is the index of its normalisation, that of its slope, and then their values.
-    """
+    norm_index: int
+    slope_index: int
+    norm: float
+    slope: float
+
+
+def _crowded_into_an_end(kernel: Kernel) -> Iterator[_CrowdedFunction]:
+    """Each exponential function as one event at either end of the range."""
     for sample in kernel.spec.samples:
         norms, shapes = sample.with_role(Role.BACKGROUND_NORM), sample.of_type(Shape)
         if norms and shapes and shapes[0].link == "log" and sample.variance.min() > 0:
             basis, events = shapes[0].basis, sample.mean**2 / sample.variance
             for slope in np.array([-1, 1]) * _STEEPEST / np.ptp(basis):
                 norm = 1 / (events @ np.exp((slope * basis).clip(max=LARGEST_EXPONENT)))
-                yield kernel.index[norms[0].name], kernel.index[shapes[0].name], norm, slope
+                indices = kernel.index[norms[0].name], kernel.index[shapes[0].name]
+                yield _CrowdedFunction(*indices, norm, slope)
 
 
 def _reaching_for_the_excess(kernel: Kernel, y: Array, pars: Array) -> Array:
@@ -251,15 +258,16 @@ class Fits:
         kernel = self._kernel
         if minima.pars[kernel.amplitudes].all():
             return minima
-        for norm, shape, one_event, slope in _crowded_into_an_end(kernel):
-            columns = np.flatnonzero((minima.pars[norm] == 0) & self._free[[norm, shape]].all())
+        for norm_index, slope_index, norm, slope in _crowded_into_an_end(kernel):
+            is_free = self._free[[norm_index, slope_index]].all()
+            columns = np.flatnonzero((minima.pars[norm_index] == 0) & is_free)
             if not columns.size:
                 continue
             start = minima.pars[:, columns]
-            start[shape] = slope
+            start[slope_index] = slope
             gradient = kernel.gradient(start, self._counts[..., columns], self._aux[:, columns])
-            if (downhill := gradient[norm] < 0).any():
-                start[norm] = one_event
+            if (downhill := gradient[norm_index] < 0).any():
+                start[norm_index] = norm
                 minima = self._also_from(start[:, downhill], minima, columns[downhill])
         return minima
 
