@@ -12,7 +12,9 @@ from scipy import integrate, optimize, special, stats
 from support import kernel_of, quietly, run
 
 import peakweight as pw
+from peakweight._jobs.run.comparison import envelope_of
 from peakweight._spectra.lineshapes import shares
+from peakweight._workspaces.workspace import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::peakweight.PeakweightWarning")
 EDGES, WINDOW = np.linspace(100, 160, 61), (113, 137)
@@ -318,13 +320,12 @@ def test_both_engines_agree_on_a_floating_peak_with_a_mass_systematic():
     assert (minuit.mu, minuit.mu_error) == pytest.approx((native.mu, native.mu_error), rel=0.01)
 
 
-@pytest.mark.parametrize("family", ["exppoly", "envelope"])
-def test_an_interval_spans_a_deficit_at_one_mass_and_an_excess_at_another(family):
+def with_a_deficit_and_an_excess(missing, family):
     """Both lie one sigma of the mass scale away, and between their yields the profile is high."""
     data = spectrum(bump(135, 129, 1.0))
-    data = np.delete(data, np.searchsorted(data[:20_000], bump(140, 121, 1.0)))
+    data = np.delete(data, np.searchsorted(data[:20_000], bump(missing, 121, 1.0)))
     simulated, up = (pw.Moments(EDGES).fill(bump(200_000, mass, 1.0)) for mass in (125, 129))
-    workspace = pw.build_workspace(
+    return pw.build_workspace(
         pw.Moments(EDGES).fill(data),
         simulated,
         expected_yield=100,
@@ -333,10 +334,22 @@ def test_an_interval_spans_a_deficit_at_one_mass_and_an_excess_at_another(family
         unblind=True,
         variations={"scale": (up, None)},
     )
+
+
+@pytest.mark.parametrize("family", ["exppoly", "envelope"])
+def test_an_interval_spans_a_deficit_at_one_mass_and_an_excess_at_another(family):
+    workspace = with_a_deficit_and_an_excess(140, family)
     low, high = pw.fit(workspace).mu_interval
     reference = Reference(workspace)
     assert low < -1 and high > 1 and reference.deviation(0.0) > 2
     assert [reference.deviation(mu) for mu in (low, high)] == pytest.approx([1, 1], abs=0.03)
+
+
+def test_an_envelopes_scan_shows_a_second_minimum_that_is_two_sigma_above_the_first():
+    workspace = with_a_deficit_and_an_excess(110, "envelope")
+    reference, scan = Reference(workspace), envelope_of(spec_of(workspace), events=1.0)
+    assert 1.8 < reference.deviation(-1.1) < 2.6 < reference.deviation(0.0)
+    assert scan.n_signal.min() < -1.1
 
 
 def test_the_trials_factor_of_a_wide_mass_scale_is_that_of_toys():

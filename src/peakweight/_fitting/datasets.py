@@ -92,10 +92,10 @@ class MemberFitter:
         fits = Fits(kernel, y, aux, poi=poi, hold=hold, lowest=lowest)
         return fits.local(start) if local else fits.lowest(start)
 
-    def local_minima(self, data: Dataset, best: Minima) -> Minima:
-        """The `best` free fit, and those nearly as low in which a systematic has moved a peak."""
+    def local_minima(self, data: Dataset, best: Minima, errors: float) -> Minima:
+        """The `best` free fit, and those within `errors` of it that have a peak elsewhere."""
         fits = Fits(self.kernel, data.y[:, None], data.aux(self.kernel)[:, None])
-        return fits.at_each_place(best)
+        return fits.at_each_place(best, errors)
 
     def start_at(self, values: Mapping[str, float]) -> Array:
         """(parameter, 1): these values by name, and the workspace's starts for the others."""

@@ -189,7 +189,7 @@ class Profiler:
         """The profiles, as far as any function reaches within this many standard deviations."""
         ends = []
         for fitter in (f for f, excess in self.excess.items() if excess < errors**2):
-            minima = fitter.local_minima(self.data, self.fits[fitter])
+            minima = fitter.local_minima(self.data, self.fits[fitter], errors)
             room = errors**2 - 2 * (minima.nll + fitter.member.penalty - self.least)
             mu, inside = minima.pars[fitter.kernel.poi], room > 0
             reach = 1.15 * self.fits[fitter].poi_error[0] * np.sqrt(room[inside])

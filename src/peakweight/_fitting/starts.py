@@ -26,8 +26,6 @@ from .newton import Minima, minimise
 _SPACING, _FARTHEST = 2.0, 6.0
 # Each takes a few steps. The best go on, if their -ln L is within reach of the lowest so far.
 _TRIAL_STEPS, _FOLLOWED, _WITHIN_REACH = 4, 2, 1.0
-# The rise of -ln L at the ends of a 68% interval.
-_ONE_SIGMA = 0.5
 # A second start is given up if it is not the lower one after so many steps.
 _STEPS_TO_CATCH_UP = 20
 # The e-folds over the range of a function that is started at one end of it.
@@ -307,10 +305,10 @@ class Fits:
                     minima = minima.or_lower(self.local(pars[:, best[columns]], columns), columns)
         return minima
 
-    def at_each_place(self, best: Minima) -> Minima:
-        """The local minima of one dataset that come near its `best`, with a peak at another place.
+    def at_each_place(self, best: Minima, errors: float) -> Minima:
+        """The local minima of one dataset, with a peak at each place that its systematics reach.
 
-        The best is among them.
+        They include the `best`, and those within so many `errors` of it.
         """
         starts = [best.pars]
         for moving, values in _shifts(self._kernel, self._free):
@@ -320,7 +318,7 @@ class Fits:
             return best
         owners = np.zeros(sum(start.shape[1] for start in starts), int)
         trials = self.screened(np.hstack(starts), owners, _TRIAL_STEPS)
-        near = ~(trials.nll > best.nll + _ONE_SIGMA + _WITHIN_REACH)
+        near = ~(trials.nll > best.nll + errors**2 / 2 + _WITHIN_REACH)
         return self.local(trials.pars[:, near], owners[near])
 
     def lowest(self, start: Array | None = None) -> Minima:

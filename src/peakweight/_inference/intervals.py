@@ -31,7 +31,7 @@ class _Profile:
         self._fitter.kernel.bounds = likelihood.bounds
         self.converged = bool(self._best.converged[0])
         self.value = float(self._best.pars[self._fitter.kernel.poi, 0])
-        minima = likelihood.fitter.local_minima(self._data, self._best)
+        minima = likelihood.fitter.local_minima(self._data, self._best, errors=1.0)
         heights = np.append(0.0, self._deviation_of(minima))
         steps = np.append(0.0, minima.pars[self._fitter.kernel.poi] - self.value)[heights < 1]
         outermost = [steps.argmin(), steps.argmax()]
