@@ -20,6 +20,8 @@ from .._anchoring.backgrounds import moved_to
 from .._base import Array, FitError
 from .._fitting.batched import Fitter
 from .._fitting.datasets import Dataset
+from .._fitting.newton import Minima
+from .._fitting.starts import fit_one
 from .._model.costs import FLOOR
 from .._model.kernel import Kernel
 from .._model.spec import Spec
@@ -67,6 +69,10 @@ class _Proposals:
         log_ratios = self.slopes @ observables - withheld + self.aux_shifts @ pulls
         log_mixture = special.logsumexp(log_ratios - self.log_norms[:, None], axis=0)
         return observables, pulls, np.log(len(draws)) - log_mixture
+
+
+def _root_q_0(null: Minima, free: Minima) -> float:
+    return float(np.sqrt(2 * max(null.nll[0] - free.nll[0], 0.0)))
 
 
 class BackgroundToys:
@@ -194,20 +200,21 @@ class BackgroundToys:
             kernel = Kernel(moved_to(fitter.member.spec, kernel, pars)[0])
         return Fitter(kernel, self._best.y, lowest=0.0, reanchor=False, local=True)
 
-    def _threshold(self, fitter: Fitter) -> float:
-        """The lower of the data's Z at their own anchor and at that of the toys' `fitter`.
+    def _threshold(self, of_toys: Kernel) -> float:
+        """The lower of the data's Z at their own anchor and at that of the toys' likelihood.
 
-        The second alone leaves heavy weights up to 0.16 above brute force, and the first alone is
-        out of the toys' reach for a huge peak. An envelope's gain from other functions is in both.
+        The second alone overstates the significance of heavy weights, and the first alone is out
+        of the toys' reach for a huge peak. An envelope's gain from other functions is in both.
         """
         data, profiler = self._likelihood.data, self._likelihood.profiler
         z, of_data = profiler.significance(), profiler.null[0]
-        if fitter.kernel is of_data.kernel:
+        if of_toys is of_data.kernel:
             return z
         null, free = of_data.at(data, 0.0), of_data.at(data, lowest=0.0)
-        at_own_anchor = np.sqrt(2 * (null.nll - free.nll).clip(0))
-        as_a_toy = fitter(data.y[:, None], data.aux(fitter.kernel)[:, None]).z
-        return z + min(float(np.nan_to_num(as_a_toy - at_own_anchor)[0]), 0.0)
+        at_own_anchor = _root_q_0(null, free)
+        aux = data.aux(of_toys)[:, None]
+        null, free = (fit_one(of_toys, data.y, aux=aux, poi=mu, lowest=0.0) for mu in (0.0, None))
+        return z + min(_root_q_0(null, free) - at_own_anchor, 0.0)
 
     def calibrated(self, asymptotic: float) -> Calibrated:
         """The p-value of the data, whose asymptotic significance is given."""
@@ -216,7 +223,7 @@ class BackgroundToys:
         fitter = self._fitter()
         # Z dZ = dT turns the tolerance for ties into one on Z.
         tolerance = self._model.tie_tolerance(self._slope, self._signal)
-        z = max(self._threshold(fitter), FLOOR)
+        z = max(self._threshold(fitter.kernel), FLOOR)
         threshold = max(z - tolerance / z, 0.1 * z)
 
         log_weights, failed = np.zeros(0), 0
