@@ -29,7 +29,13 @@ from .parts import Part, free_shapes
 from .shaping import Resonance
 from .signal import SignalSample, nearest_the_window, signal_point, summed
 from .true_spectrum import before_selection, bin_shares, needs_true_spectrum
-from .yields import GENERATOR_WEIGHT, sample_yield, with_generator_sum
+from .yields import (
+    GENERATOR_WEIGHT,
+    has_no_weight,
+    lacks_an_efficiency,
+    sample_yield,
+    with_generator_sum,
+)
 
 _NO_SIGNAL_SAMPLE = "weight: there is no signal sample to learn it from"
 
@@ -272,19 +278,13 @@ class _Plan:
         error = None if source.normalisation == "free" else source.normalisation
         if not _has_events(request):
             if source.cross_section:
-                raise InputError(
-                    f"{request.name}: a cross_section needs a sample, for its efficiency. "
-                    "Give it `files`, or an expected_yield instead"
-                )
+                raise lacks_an_efficiency(request.name)
             events = source.expected_yield or guess
             return Part(source.name, events, error, peak, None, not source.expected_yield), None
         sample = loaded[request].events
         row = sample_yield(request.name, source, config, sample)
         if not min(total := float(sample.g.sum()), row.expected_events) > 0:
-            raise InputError(
-                f"{request.name}: event_weight sums to {total:g} in the mass range"
-                ", and must be above zero. Check that expression, and the mass's unit"
-            )
+            raise has_no_weight(request.name, total)
         if peak:
             sample = shaping.onto(peak, config.mass.range, sample)(sample)
         return Part(

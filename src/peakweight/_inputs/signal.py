@@ -15,7 +15,7 @@ from .._results.samples import SampleYield
 from .._spectra.lineshapes import Peak, extent
 from . import shaping
 from .loaded import SignalPoint
-from .yields import cross_section, lies_beyond, sample_yield
+from .yields import cross_section, has_no_weight, lacks_an_efficiency, lies_beyond, sample_yield
 
 # In widths: how much of a simulated mass's formula is kept beyond the fit range, for a search.
 _REACH = 10.0
@@ -98,10 +98,7 @@ def _normalised(
         # A minor sample may have no events here, or a negative sum of them.
         return events.scaled(expected / total if min(expected, total) > 0 else per_weight)
     if not total > 0:
-        raise InputError(
-            f"{name}: event_weight sums to {total:g} in the mass range"
-            ", and must be above zero. Check that expression, and the mass's unit"
-        )
+        raise has_no_weight(name, total)
     return events.scaled((sample.source.expected_yield or 0.0) / total)
 
 
@@ -109,10 +106,7 @@ def _of_a_formula(
     samples: Sequence[SignalSample], config: schema.Config, peak: Peak
 ) -> SignalPoint:
     if sampled := [s.name for s in samples if s.source.cross_section]:
-        raise InputError(
-            f"{sampled[0]}: a cross_section needs a sample, for its efficiency. "
-            "Give it `files`, or an expected_yield instead"
-        )
+        raise lacks_an_efficiency(sampled[0])
     if varied := [entry.name for entry in config.systematics if entry.up]:
         raise InputError(
             f"systematics: '{min(varied)}' needs a signal sample to vary. Give signal.files"

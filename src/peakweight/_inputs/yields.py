@@ -20,6 +20,20 @@ GENERATOR_WEIGHT = "genWeight"
 _LARGEST_SCALE_FACTOR, _MOST_EFFICIENT = 1.1, 1.5
 
 
+def lacks_an_efficiency(name: str) -> InputError:
+    return InputError(
+        f"{name}: a cross_section needs a sample, for its efficiency. "
+        "Give it `files`, or an expected_yield instead"
+    )
+
+
+def has_no_weight(name: str, total: float) -> InputError:
+    return InputError(
+        f"{name}: event_weight sums to {total:g} in the mass range, and must be above zero. "
+        "Check that expression, and the mass's unit"
+    )
+
+
 def with_generator_sum(source: S, folder: Path, name: str) -> S:
     """With the sum of generator weights that its files record, if it needs one and gives none.
 
