@@ -18,6 +18,7 @@ from scipy import fft, optimize, sparse, special
 
 from .._base import Array
 
+# The grid's points, and the most by which they are multiplied, which bounds the time and memory.
 _POINTS, _MOST_WIDENING = 2048, 32
 # The grid reaches this many standard deviations below the distribution.
 _REACH = 8.0
