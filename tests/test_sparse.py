@@ -190,37 +190,42 @@ def test_a_failed_method_costs_only_itself(monkeypatch):
     assert methods["continuous"]["expected"] and "no result" in repr(result)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_slice_of_the_sweep(seed, monkeypatch):
+@pytest.fixture
+def sweep(monkeypatch):
+    """The functions of benchmarks/sweep.py, by name."""
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return runpy.run_path(str(ROOT / "benchmarks/sweep.py"))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slice_of_the_sweep(seed, sweep):
     with quietly():
-        found = runpy.run_path(str(ROOT / "benchmarks/sweep.py"))["analyse"](seed, most=3e4)
+        found = sweep["analyse"](seed, most=3e4)
     assert "died" not in found, found["died"]
     for fit in found["methods"].values():
         assert abs(fit["pull"]) < 4 and fit["limit"] > fit["n_signal"]
         assert fit["limit"] > 0.99 * poisson_cls_limit(0, 0)
 
 
-def of_the_sweep(seed, monkeypatch):
+def results_of(seed, sweep):
     """The unweighted and the continuous result of one analysis."""
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    settings, tables, *_ = runpy.run_path(str(ROOT / "benchmarks/sweep.py"))["draw"](seed)
+    settings, tables, *_ = sweep["draw"](seed)
     settings["compare"] = {"cut": False, "categories": [], "optimised": []}
     return run(settings, unblind=True, **tables).results
 
 
-def test_toys_reach_a_peak_of_hundreds_of_sigma(monkeypatch):
-    """They are anchored with no signal. At its own anchor the data's Z is 6 more than theirs."""
-    observed = of_the_sweep(33, monkeypatch)["methods"]["continuous"]["observed"]
+def test_toys_reach_a_peak_of_hundreds_of_sigma(sweep):
+    """Toys are anchored with no signal, where such a peak has a lower Z than at its own anchor."""
+    observed = results_of(33, sweep)["methods"]["continuous"]["observed"]
     # With so many events, and a capped weight, the formula holds.
     assert observed["significance"] > 400
     assert observed["calibrated"]["significance"] == pytest.approx(observed["significance"], 0.02)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_family_that_is_zero_under_the_peaks_far_tail_still_has_few_events(monkeypatch):
-    """Rounding left that tail a signal but no variance, and its weight overflowed."""
-    results = of_the_sweep(113, monkeypatch)
+def test_a_family_that_is_zero_under_the_peaks_far_tail_still_has_few_events(sweep):
+    """After rounding, bins of that tail have a signal but no variance."""
+    results = results_of(113, sweep)
     observed = results["methods"]["continuous"]["observed"]
     assert observed["limit_method"] == "toys" and observed["limit"] >= 2.99
     assert any(family["observed"] for family in results["families"])
