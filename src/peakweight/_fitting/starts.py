@@ -277,6 +277,18 @@ class Fits:
             trial = trial.or_lower(self.local(trial.pars[:, going_on], columns[going_on]), going_on)
         return minima.or_lower(trial, columns)
 
+    def _affordable(self, moving: Array, values: Array, ceiling: Array) -> Array:
+        """Marks, as (start, dataset), the starts of `_shifts` near which -ln L may be so low.
+
+        No Poisson term is negative, so -ln L is at least the constraints' sum of pull^2 / 2. That
+        rules out most starts for Asimov data, and for few events.
+        """
+        step = values[:, 1] - values[:, 0]
+        spacing = np.linalg.norm(step)
+        pulls = ((step @ values)[:, None] - step @ self._aux[moving]) / spacing
+        least = (np.abs(pulls) - spacing).clip(0) ** 2 / 2
+        return np.asarray(~(least > ceiling.clip(0)) | self._kernel.gaussian)
+
     def also_shifted(self, minima: Minima, others: Array | None = None) -> Minima:
         """Fit again with each peak started at each place that its systematics can reach.
 
@@ -291,8 +303,13 @@ class Fits:
             starts[moving] = values[..., None]  # (parameter, start, dataset)
             owners = np.tile(np.arange(datasets), values.shape[1])
             starts = starts.reshape(len(starts), -1)
-            trials = self.screened(starts, owners, _TRIAL_STEPS)
-            pars, nll = trials.pars, trials.nll
+            ceiling = np.where(minima.converged, minima.nll, np.inf)
+            tried = self._affordable(moving, values, ceiling).ravel()
+            if not tried.any():
+                continue
+            trials = self.screened(starts[:, tried], owners[tried], _TRIAL_STEPS)
+            pars, nll = starts, np.full(len(owners), np.inf)
+            pars[:, tried], nll[tried] = trials.pars, trials.nll
             # Those that are on their way to the present minimum need not go on.
             spacing = np.linalg.norm(values[:, 1] - values[:, 0])
             near = (
@@ -310,15 +327,16 @@ class Fits:
 
         They include the `best`, and those within so many `errors` of it.
         """
-        starts = [best.pars]
-        for moving, values in _shifts(self._kernel, self._free):
+        starts, ceiling = [best.pars], best.nll + errors**2 / 2
+        for moving, places in _shifts(self._kernel, self._free):
+            values = places[:, self._affordable(moving, places, ceiling)[:, 0]]
             starts.append(np.repeat(best.pars, values.shape[1], axis=1))
             starts[-1][moving] = values
         if len(starts) == 1:
             return best
         owners = np.zeros(sum(start.shape[1] for start in starts), int)
         trials = self.screened(np.hstack(starts), owners, _TRIAL_STEPS)
-        near = ~(trials.nll > best.nll + errors**2 / 2 + _WITHIN_REACH)
+        near = ~(trials.nll > ceiling + _WITHIN_REACH)
         return self.local(trials.pars[:, near], owners[near])
 
     def lowest(self, start: Array | None = None) -> Minima:
