@@ -11,7 +11,8 @@ from support import EDGES, WINDOW, events, samples
 
 import peakweight as pw
 from peakweight._spectra.families import fit_curve, rising_orders
-from peakweight._spectra.moments import Templates, kappa_shifts
+from peakweight._spectra.kappa_errors import kappa_shifts, relative_covariance
+from peakweight._spectra.moments import Templates
 from peakweight._spectra.peaks import smoothed
 from peakweight._toys.controlled import Controlled
 
@@ -115,9 +116,49 @@ def test_kappas_width_is_the_spread_over_simulated_samples(kind):
             pw.Moments([0, 1]).fill(0.5, w[r], event_weight=g[r])
             for w, r in zip(weights, rows, strict=True)
         ]
-        shifts = kappa_shifts(channels, worth)
+        # A weak signal, whose regions count by their information alone.
+        shifts = kappa_shifts(relative_covariance(channels), 1e-6 * worth * kappa)
         widths.append(worth @ (kappa * shifts))
     assert np.mean(widths) == pytest.approx(np.std(values), rel=0.1)
+
+
+def in_classes(dataset, classes, mass, weight, filled=None):
+    axes = (
+        hist.axis.StrCategory(["data", "signal"], name="dataset"),
+        hist.axis.IntCategory(range(6), name="class"),
+        hist.axis.Variable(EDGES, name="mass"),
+    )
+    filled = filled or {k: hist.Hist(*axes, storage="weight") for k in ("count", "first", "second")}
+    for histogram in filled.values():
+        histogram.fill(dataset, classes, mass, weight=weight)
+    return filled
+
+
+@pytest.mark.parametrize(("simulated", "common"), [(240, 0.0), (2400, 0.05)])
+def test_one_kappa_gives_a_large_peak_the_error_of_all_its_categories_shares(simulated, common):
+    """The data measure each share better than the simulation does. Least squares has them all."""
+    signal, background, centres = 50_000, 1000, (EDGES[1:] + EDGES[:-1]) / 2
+    shares = np.array([1, 1, 2, 4, 8, 14]) / 30
+    shape = np.diff(stats.norm.cdf(EDGES, 90, 2))
+    peaks = signal * np.outer(shares, shape)
+    counts = np.round(peaks + background).astype(int).ravel()
+    classes = np.repeat(np.repeat(range(6), len(centres)), counts)
+    filled = in_classes("data", classes, np.repeat(np.tile(centres, 6), counts), 1.0)
+    classes = np.repeat(range(6), np.round(simulated * shares).astype(int))
+    workspace = pw.build_workspace(
+        in_classes("signal", classes, np.resize([88.1, 91.9], simulated), 1.0, filled),
+        "signal",
+        peak=pw.Peak("gaussian", 90, 2),
+        background=pw.Smooth(order=1),
+        kappa_uncertainty=common,
+        **OPTIONS | {"expected_yield": signal, "window": (80, 100)},
+    )
+    of_shares = (np.diag(shares) - np.outer(shares, shares)) / simulated
+    of_shares += common**2 * np.outer(shares, shares)
+    covariance = np.diag(counts) + signal**2 * np.kron(of_shares, np.outer(shape, shape))
+    design = np.c_[peaks.ravel(), np.kron(np.eye(6), np.vander(centres, 2))]
+    error = np.linalg.inv(design.T @ np.linalg.solve(covariance, design))[0, 0] ** 0.5
+    assert pw.fit(workspace).mu_error == pytest.approx(error, rel=0.01)
 
 
 def test_simulated_backgrounds_beside_a_function():

@@ -14,8 +14,9 @@ from .._model.assemble import lognormal
 from .._model.roles import Role
 from .._model.spec import HistoSys, Modifier, NormSys, PeakShift
 from .._spectra.background import Background
+from .._spectra.kappa_errors import information_on, kappa_shifts, relative_covariance
 from .._spectra.lineshapes import analytic, shares, stretches
-from .._spectra.moments import Moments, Templates, kappa_shifts
+from .._spectra.moments import Moments, Templates
 from .._spectra.noise import Smoother, is_noisy, noise_direction, noise_variations
 from .._spectra.peaks import shape_misfit, smoothed
 from .._spectra.tabulated import Tabulated
@@ -50,6 +51,7 @@ class SignalTemplates:
         self, channel: ChannelInput, signal: SignalInput, backgrounds: Sequence[Background]
     ) -> None:
         self._channel, self._signal = channel, signal
+        self._functions = backgrounds
         self._backgrounds = [background.whole for background in backgrounds]
         self.widths = stretches(signal.moments) if signal.peak else []
         total = total_events(signal.moments)
@@ -166,12 +168,12 @@ class SignalTemplates:
         return [[shift] if min(t.t1.sum(), t.t2.sum()) > 0 else [] for t in self.nominal]
 
     def _of_kappa(self) -> list[list[Modifier]]:
-        """kappa_S (Eq. 10). With several regions it moves along their signal to background."""
-        signal, pairs = self._signal, zip(self.nominal, self._backgrounds, strict=True)
-        purity = np.array([t.t1.sum() / background.mean.sum() for t, background in pairs])
-        shifts = kappa_shifts(
-            list(signal.moments), purity.clip(0), signal.kappa_uncertainty, signal.kappa_variations
-        )
+        """kappa_S (Eq. 10). With several regions, one parameter stands for all their errors."""
+        signal = self._signal
+        means = (signal.events * template.t1 for template in self.nominal)
+        information = map(information_on, means, self._variances(self.nominal), self._functions)
+        covariance = relative_covariance(signal.moments, signal.kappa_variations)
+        shifts = kappa_shifts(covariance, np.array(list(information)), signal.kappa_uncertainty)
         return [
             lognormal(signal.own_name(signal.kappa_name), shift, Role.MEAN_WEIGHT)
             for shift in shifts

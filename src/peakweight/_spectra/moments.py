@@ -348,32 +348,3 @@ class Templates:
         overall = t2.sum() / t1.sum() if t1.sum() > 0 and t2.sum() > 0 else fallback
         trusted = (t1 > 1e-9 * t1.max()) & (t2 > 0) & (t1**2 >= _FOR_OWN_SCALE * self.variance)
         return np.divide(t2, t1, out=np.full_like(t1, overall), where=trusted)
-
-
-def kappa_shifts(
-    regions: list[Moments], worth: Array, extra: float = 0.0, variations: Array | None = None
-) -> Array:
-    """Each region's relative change in signal when kappa_S moves by one standard deviation.
-
-    With one region this is the statistical error on the mean weight (Eq. 10), or on a cut's
-    efficiency. Category fractions have many errors, but only one combination moves the yield:
-    the one along `worth`, each region's signal to background ratio. `extra` adds in quadrature.
-    So do the `variations`, which are relative changes as (variation, region).
-    """
-    total = sum(c.count.values().sum() for c in regions)
-    g2 = sum(np.sum(np.asarray(c.count.variances())) for c in regions)
-    kappa = np.array([c.first.values().sum() for c in regions]) / total
-    g2w = np.array([c.cross.values().sum() for c in regions])
-    g2w2 = np.array([np.sum(np.asarray(c.first.variances())) for c in regions])
-    mixed = np.outer(kappa, g2w)
-    covariance = (np.diag(g2w2) - mixed - mixed.T + g2 * np.outer(kappa, kappa)) / total**2
-    if variations is not None:
-        covariance += (variations * kappa).T @ (variations * kappa)
-    spread = np.sqrt(max(worth @ covariance @ worth, 0.0))
-    relative = spread / (worth @ kappa)
-    if relative < 1e-7:  # rounding: every event has the same weight
-        return np.full(len(regions), extra)
-    shifts = np.divide(
-        covariance @ worth / spread, kappa, out=np.zeros_like(kappa), where=kappa > 0
-    )
-    return np.clip(shifts, -1, 1) + np.hypot(relative, extra) - relative
