@@ -292,9 +292,11 @@ class Fits:
     def also_shifted(self, minima: Minima, others: Array | None = None) -> Minima:
         """Fit again with each peak started at each place that its systematics can reach.
 
-        The other parameters start at `others`, or else at the minima.
+        The other parameters start at `others`, or else at the minima. Every result rests on the
+        free fit of one dataset, so its starts get more steps: beside empty bins a fit is slow.
         """
         datasets = self._shape[1]
+        steps = _STEPS_TO_CATCH_UP if datasets == 1 and self._poi is None else _TRIAL_STEPS
         if self._poi is not None and not self._poi.any():
             return minima
         for moving, values in _shifts(self._kernel, self._free):
@@ -307,7 +309,7 @@ class Fits:
             tried = self._affordable(moving, values, ceiling).ravel()
             if not tried.any():
                 continue
-            trials = self.screened(starts[:, tried], owners[tried], _TRIAL_STEPS)
+            trials = self.screened(starts[:, tried], owners[tried], steps)
             pars, nll = starts, np.full(len(owners), np.inf)
             pars[:, tried], nll[tried] = trials.pars, trials.nll
             # Those that are on their way to the present minimum need not go on.
@@ -335,7 +337,7 @@ class Fits:
         if len(starts) == 1:
             return best
         owners = np.zeros(sum(start.shape[1] for start in starts), int)
-        trials = self.screened(np.hstack(starts), owners, _TRIAL_STEPS)
+        trials = self.screened(np.hstack(starts), owners, _STEPS_TO_CATCH_UP)
         near = ~(trials.nll > ceiling + _WITHIN_REACH)
         return self.local(trials.pars[:, near], owners[near])
 
