@@ -430,7 +430,7 @@ def _our_minima(workspace):
     return at
 
 
-def _reference(workspace, effort):
+def reference_with_effort(workspace, effort):
     """With an `effort` of 1 it also starts at peakweight's minima, and with 2 restarts Minuit."""
     return Reference(workspace, max(effort - 1, 0), _our_minima(workspace) if effort else None)
 
@@ -443,12 +443,12 @@ def _at_given_peak(workspace, near, effort):
             return near["significance"]
         for sample in channel["samples"]:
             sample["modifiers"] = [m for m in sample["modifiers"] if m["name"] not in floating]
-    return max(_reference(stored, effort).significance(), 0)
+    return max(reference_with_effort(stored, effort).significance(), 0)
 
 
 def reference_numbers(workspace, near, few_events, effort=0):
     """The reference's asymptotic numbers. Of the band, only the median is its own."""
-    reference = _reference(workspace, effort)
+    reference = reference_with_effort(workspace, effort)
     mu, events = reference.best[1][reference.poi], reference.events_per_mu()
     error, interval = _error_and_interval(reference, near, few_events)
     limit = _one_step(lambda x: np.log(reference.cls(x) / 0.05), near["limit"] / events)

@@ -8,11 +8,13 @@ from crossed_analyses import (
     SYSTEMATICS,
     WHOLE_SWEEP,
     Analysis,
+    about,
     examine,
     features_of,
     misfits,
     public_numbers,
     reference_numbers,
+    reference_with_effort,
     with_two_functions,
 )
 from reference import Reference
@@ -81,3 +83,12 @@ def test_a_fit_that_empties_a_bin_leaves_no_negative_count_in_its_asimov_data():
     assert Reference(workspace).expected_cls(limit.expected_limit[2], 0) == pytest.approx(
         0.05, 0.05
     )
+
+
+def test_an_interval_passes_a_second_minimum_that_empties_a_bin():
+    """With few events and a wide mass scale, a deficit at another mass fits as well as the peak."""
+    workspace = about(Analysis.drawn(613, features_of(613)).built(), "mu_high")
+    low, high = pw.fit(workspace).mu_interval
+    reference = reference_with_effort(workspace, 1)
+    assert reference.deviation(-0.39) < 0.5
+    assert [reference.deviation(mu) for mu in (low, high)] == pytest.approx([1, 1], abs=0.03)

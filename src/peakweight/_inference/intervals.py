@@ -33,9 +33,11 @@ class _Profile:
         self.value = float(self._best.pars[self._fitter.kernel.poi, 0])
         minima = likelihood.fitter.local_minima(self._data, self._best, errors=1.0)
         heights = np.append(0.0, self._deviation_of(minima))
-        steps = np.append(0.0, minima.pars[self._fitter.kernel.poi] - self.value)[heights < 1]
+        pars = np.c_[self._best.pars, minima.pars][:, heights < 1]
+        steps = pars[self._fitter.kernel.poi] - self.value
         outermost = [steps.argmin(), steps.argmax()]
-        # On each side: the distance to the farthest minimum within one sigma, and its deviation.
+        # On each side: the farthest minimum within one sigma, its distance and its deviation.
+        self._outermost = pars[:, outermost]
         self.to_minima, self._at_minima = steps[outermost], heights[heights < 1][outermost]
 
     def _deviation_of(self, fits: Minima) -> Array:
@@ -43,7 +45,11 @@ class _Profile:
 
     def deviations(self, steps: Array) -> Array:
         """sqrt(-2 delta ln L), with the parameter held at these distances from its fit."""
-        held = self._fitter(self._data, start=self._best.pars, poi=self.value + steps.ravel())
+        values = self.value + steps.ravel()
+        held = self._fitter(self._data, start=self._best.pars, poi=values)
+        if self.to_minima.any():
+            start = np.where(values < self.value, *np.hsplit(self._outermost, 2))
+            held = held.or_lower(self._fitter(self._data, start=start, poi=values, local=True))
         return self._deviation_of(held).reshape(steps.shape)
 
     def crossings(self, error: float) -> tuple[float, float]:
