@@ -85,6 +85,7 @@ def test_a_fit_that_empties_a_bin_leaves_no_negative_count_in_its_asimov_data():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*the shifted count is negative")
 def test_an_interval_passes_a_second_minimum_that_empties_a_bin():
     """With few events and a wide mass scale, a deficit at another mass fits as well as the peak."""
     workspace = about(Analysis.drawn(613, features_of(613)).built(), "mu_high")
