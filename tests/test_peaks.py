@@ -184,6 +184,27 @@ def test_a_small_simulated_background_adds_its_noise():
     assert 1.2 < ratio < 2**0.5
 
 
+@pytest.mark.parametrize("normalisation", ["free", 0.05])
+def test_one_parameter_gives_the_yield_the_error_of_a_shoulders_noise_in_every_bin(normalisation):
+    """The data hold fifty times its simulation. Least squares takes each bin's noise as it is."""
+    centres, events = (EDGES[1:] + EDGES[:-1]) / 2, 50
+    simulated = 1 + np.round(1000 * np.diff(stats.norm.cdf(EDGES, 119, 2.5))).astype(int)
+    signal, shoulder = 300 * np.diff(stats.norm.cdf(EDGES, 125, 1.6)), events * simulated
+    part = {"name": "ZZ", "expected_yield": int(shoulder.sum()), "normalisation": normalisation}
+    result = run(
+        settings(PEAK, 300, [part], weight={"method": "none"}, compare={}),
+        data={"m": np.repeat(centres, shoulder + 200)},
+        components={"ZZ": {"m": np.repeat(centres, simulated)}},
+    )
+    covariance = np.diag(signal + shoulder + 200 + events**2 * simulated)
+    design = np.c_[signal, shoulder, np.vander(centres, 2)]
+    information = design.T @ np.linalg.solve(covariance, design)
+    information[1, 1] += 0 if normalisation == "free" else normalisation**-2
+    error = 300 * np.linalg.inv(information)[0, 0] ** 0.5
+    expected = result.results["methods"]["unweighted"]["expected"]
+    assert expected["n_signal_error"] == pytest.approx(error, rel=0.01)
+
+
 def resonance(seed, slope=0.0):
     rng = np.random.default_rng(seed)
     table = pd.DataFrame({"m": np.r_[rng.uniform(70, 100, 30_000), rng.normal(85, 1.1, 15_000)]})

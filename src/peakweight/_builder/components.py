@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from .._base import Array, InputError
 from .._diagnostics import NOTHING, Diagnostics, Switches, adjusted, cautioned
@@ -12,9 +13,8 @@ from .._model.assemble import lognormal
 from .._model.roles import Role
 from .._model.spec import HistoSys, Modifier, NormFactor, PerBin, Sample
 from .._spectra.background import Background
-from .._spectra.families import NONE
 from .._spectra.lineshapes import Peak, analytic, shares, stretches
-from .._spectra.moments import Moments, Templates
+from .._spectra.moments import Moments, Spectrum, Templates
 from .._spectra.noise import without_gaps
 from .._spectra.shapes import ERFC
 from .inputs import ChannelInput, ComponentInput
@@ -56,17 +56,32 @@ def component_of(
     return ComponentInput(name, events, templates, widths, gaps, peak)
 
 
-def _effect_on_mu(signal: Array, background: Background, free: Sequence[Array]) -> Array:
-    """d mu / d y_j but for a factor: S / V, less what the function and the `free` parts take up."""
-    directions = list(free)
-    if background.curve.family != NONE:
-        directions.append(background.mean)
-    if background.profiled:
-        directions.extend(background.curve.tangent * background.mean)
-    root = background.whole.variance**-0.5
-    design = np.reshape(directions, (-1, len(signal))).T * root[:, None]
+def _effect_on_mu(
+    signal: Array,
+    variance: Array,
+    backgrounds: Sequence[Background],
+    components: Sequence[ComponentInput],
+) -> Array:
+    """d mu / d y_j but for a factor: S / V, less what the functions and the components take up.
+
+    The bins run through all regions. This is least squares, with one more row for each constraint.
+    """
+    slopes = list(linalg.block_diag(*(background.slopes for background in backgrounds)))
+    constraints = [0.0] * len(slopes)
+    for k, component in enumerate(components):
+        means = [background.others[k].y for background in backgrounds]
+        if not component.known:
+            slopes.extend(linalg.block_diag(*means))
+            constraints += [0.0] * len(means)
+        elif component.is_free or component.error:
+            slopes.append(np.concatenate(means))
+            constraints.append(1 / component.error if component.error else 0.0)
+    root = variance**-0.5
+    design = np.c_[np.reshape(slopes, (-1, len(signal))) * root, np.diag(constraints)].T
     design = design / np.linalg.norm(design, axis=0).clip(1e-300)
-    return np.asarray((signal * root - design @ np.linalg.lstsq(design, signal * root)[0]) * root)
+    pulls = np.append(signal * root, np.zeros(len(constraints)))
+    left = pulls - design @ np.linalg.lstsq(design, pulls)[0]
+    return np.asarray(left[: len(signal)] * root)
 
 
 def _normalisation(channel: ChannelInput, component: ComponentInput, region: str) -> list[Modifier]:
@@ -92,7 +107,8 @@ def _noise_along(
 ) -> list[Modifier]:
     """The bin-by-bin variance `noise` as one parameter, along the direction that moves the yield.
 
-    `effect` is d mu / d y_j, and `total` is the sum of noise effect^2 over all regions.
+    `effect` is d mu / d y_j in a fit that has each bin's noise in its variance, and `total` is the
+    sum of noise effect^2 over all regions. This parameter then gives the yield that fit's error.
     """
     if not total > 0:
         return []
@@ -103,30 +119,33 @@ def _noise_along(
 def component_samples(
     channel: ChannelInput,
     components: Sequence[ComponentInput],
-    signals: Sequence[Array],
+    signals: Sequence[Spectrum],
     backgrounds: Sequence[Background],
 ) -> list[list[Sample]]:
-    """Each region's samples, as the sidebands were fitted. `signals` are N_S t1 in each region."""
+    """Each region's samples, as the sidebands were fitted, beside its nominal signal."""
     samples: list[list[Sample]] = [[] for _ in channel.regions]
     if not backgrounds[0].others:
         return samples
-    effects = []
-    for signal, background in zip(signals, backgrounds, strict=True):
-        pairs = zip(background.others, components, strict=True)
-        effects.append(_effect_on_mu(signal, background, [fit.y for fit, c in pairs if c.is_free]))
+    # The axes are component, region and bin.
+    sums = np.transpose([[fit.y.sum() for fit in background.others] for background in backgrounds])
+    templates = [component.templates for component in components]
+    events = sums / [[t.t1.sum() for t in row] for row in templates]
+    noise = events[..., None] ** 2 * [[t.variance for t in row] for row in templates]
+    signal, of_signal = np.swapaxes(signals, 0, 1)
+    variance = of_signal.clip(0) + [b.whole.variance for b in backgrounds] + noise.sum(axis=0)
+    effects = _effect_on_mu(signal.ravel(), variance.ravel(), backgrounds, components)
+    effects = effects.reshape(signal.shape)
     for k, component in enumerate(components):
         fits = [background.others[k] for background in backgrounds]
-        events = [f.y.sum() / t.t1.sum() for f, t in zip(fits, component.templates, strict=True)]
-        noise = [n**2 * t.variance for n, t in zip(events, component.templates, strict=True)]
-        total = float(sum(v @ effect**2 for v, effect in zip(noise, effects, strict=True)))
+        total = float(np.sum(noise[k] * effects**2))
         for r, region in enumerate(channel.regions):
             modifiers = _normalisation(channel, component, region)
             if component.noise_per_bin:
-                modifiers += _noise_in_each_bin(region, fits[r].q, noise[r])
+                modifiers += _noise_in_each_bin(region, fits[r].q, noise[k, r])
             else:
                 name = channel.own_name(f"{component.name}_noise")
-                modifiers += _noise_along(name, fits[r].y, noise[r], effects[r], total)
-            share = float(events[r] / len(channel.regions)) if component.known else None
+                modifiers += _noise_along(name, fits[r].y, noise[k, r], effects[r], total)
+            share = float(events[k, r] / len(channel.regions)) if component.known else None
             sample = Sample(component.name, *fits[r], tuple(modifiers), 1.0, share)
             if component.peak:
                 stretch = component.stretches[r]

@@ -23,6 +23,7 @@ from .._model.spec import (
 from .._model.strengths import mixed_scale
 from .._spectra.background import Background
 from .._spectra.families import NONE
+from .._spectra.moments import Spectrum
 from .._spectra.weight_distribution import EventWeights
 from .components import component_samples, filled_gaps, released_constraint
 from .inputs import ChannelInput, ComponentInput, SignalInput
@@ -106,8 +107,12 @@ def build_regions(
         [sample for by_region, _ in built for sample in by_region[k]]
         for k in range(len(backgrounds))
     ]
-    means = [np.sum([sample.mean for sample in samples], axis=0) for samples in of_signals]
-    others = component_samples(channel, components, means, backgrounds)
+    nominal = [
+        Spectrum(*np.sum([(sample.mean, sample.variance) for sample in samples], axis=0))
+        for samples in of_signals
+    ]
+    means = [spectrum.y for spectrum in nominal]
+    others = component_samples(channel, components, nominal, backgrounds)
     likelihood = SHIFTED_POISSON if bare else channel.likelihood
     regions = []
     for k, (name, fitted) in enumerate(zip(channel.regions, backgrounds, strict=True)):

@@ -10,6 +10,7 @@ from scipy import special
 from .._base import Array, InputError
 from .._diagnostics import ALL_ON, Diagnostics, Switches, adjusted, cautioned, joined
 from .families import (
+    NONE,
     Curve,
     Smooth,
     allowed_bins,
@@ -54,6 +55,13 @@ class Background:
         """With the components added in."""
         mean, variance = np.sum([(self.mean, self.variance), *self.others], axis=0)
         return Background(mean, variance, self.curve, self.profiled)
+
+    @property
+    def slopes(self) -> Array:
+        """(parameter, bin): the change of the function's mean with each parameter that floats."""
+        norm = [] if self.curve.family == NONE else [np.ones(len(self.mean))]
+        shapes = self.curve.tangent if self.profiled else []
+        return np.reshape([*norm, *shapes], (-1, len(self.mean))) * self.mean
 
     @property
     def diagnostics(self) -> Diagnostics:

@@ -44,8 +44,7 @@ def relative_covariance(regions: Sequence[Moments], variations: Array | None = N
 
 def information_on(signal: Array, variance: Array, background: Background) -> float:
     """I of one region: sum_j signal_j^2 / V_j, less what its background function can absorb."""
-    shapes = background.curve.tangent if background.profiled else []
-    slopes = np.vstack([np.ones(len(signal)), *shapes]) * background.mean / np.sqrt(variance)
+    slopes = background.slopes / np.sqrt(variance)
     pulls = signal / np.sqrt(variance)
     left = pulls - np.linalg.lstsq(slopes.T, pulls)[0] @ slopes
     return float(left @ left)
