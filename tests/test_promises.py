@@ -83,6 +83,7 @@ def test_stored_workspaces_of_version_2(name):
 @pytest.mark.parametrize(
     "name", ["v2/workspace_mass_systematics", "v2/workspace_two_masses", "v3/workspace_moving"]
 )
+@pytest.mark.filterwarnings("ignore:'peak_width_absent_q' is fitted at its bound")
 def test_a_stored_moving_peak_gives_its_recorded_best_fit(name):
     """Version 2's errors were Gauss-Newton's, so those agree less well."""
     n_signal, error, mass, mass_error = json.loads((STORED / f"{name}.expected.json").read_text())
