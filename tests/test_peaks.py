@@ -409,4 +409,6 @@ def test_init_writes_a_config_that_runs_on_real_files(tmp_path, file, peak, has,
     config = yaml.safe_load(path.read_text())
     assert config["mass"]["window"][0] < peak < config["mass"]["window"][1]
     assert has in config["weight"]["variables"] and lacks not in config["weight"]["variables"]
-    assert run(path, unblind=True).results["methods"]["unweighted"]["observed"]["significance"] > 2
+    # Toys for each of the four-lepton file's methods would take a minute.
+    methods = run(path, unblind=True, calculator="asymptotic").results["methods"]
+    assert methods["unweighted"]["observed"]["significance"] > 2

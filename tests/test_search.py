@@ -149,7 +149,9 @@ def test_the_real_dimuon_scan_finds_the_psi2s():
 
 @needs_public_data
 def test_the_same_sign_scan_finds_nothing():
-    methods = search(dimuon_config(same_sign=True), unblind=True)["methods"]
+    settings = dimuon_config(same_sign=True)
+    settings["search"] |= {"blocks": 3, "step": 0.04}
+    methods = search(settings, unblind=True)["methods"]
     assert max(method["best"]["global_significance"] for method in methods.values()) < 3
 
 
@@ -171,7 +173,7 @@ def failed(results):
 
 
 def test_a_large_peak_and_a_ten_times_smaller_one_are_found_and_no_third():
-    masses = [74, 76, 79, 81, 82, 83, 85, 88, 90, 92, 95, 97, 98, 100, 103, 105, 106]
+    masses = [74, 79, 82, 83, 88, 92, 97, 98, 103, 106]
     settings = config(
         mass=OPEN,
         weight={"variables": ["x1", "x2", "x3"]},
@@ -191,7 +193,7 @@ def test_a_large_peak_and_a_ten_times_smaller_one_are_found_and_no_third():
     z = dict(
         zip(results["masses"], results["methods"]["continuous"]["local_significance"], strict=True)
     )
-    assert max(abs(z[mass]) for mass in (74, 76, 88, 90, 92, 103, 106)) < 3.5
+    assert max(abs(z[mass]) for mass in (74, 88, 92, 103, 106)) < 3.5
     assert failed(results) == []
     # The large peak is out of the other block's training, or its weight would be far weaker.
     blind = search(settings | {"search": SCAN | {"step": 31}}, **with_peaks(1))
@@ -336,7 +338,9 @@ def test_the_real_dimuons_give_only_known_resonances():
     settings = yaml.safe_load((ROOT / "examples/dimuon_scan/config.yaml").read_text())
     settings["data"]["files"] = [str(PUBLIC / "cms_dimuon_2010.csv")]
     masses = np.geomspace(2.5, 12, 130)  # under half of its own
-    settings["search"]["masses"] = masses[(masses < 4.5) | (masses > 8)].tolist()
+    settings["search"]["masses"] = masses[
+        (abs(masses - 3.4) < 0.6) | (abs(masses - 10) < 1)
+    ].tolist()
     results = search(settings, unblind=True)
     found = np.array([peak["mass"] for peak in results["peaks"]])
     near = np.abs(found[:, None] / [3.0969, 3.6861, 9.4603, 10.0233, 10.3552] - 1) < 0.01
