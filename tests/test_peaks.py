@@ -205,6 +205,25 @@ def test_one_parameter_gives_the_yield_the_error_of_a_shoulders_noise_in_every_b
     assert expected["n_signal_error"] == pytest.approx(error, rel=0.01)
 
 
+def test_mc_stat_gives_a_large_peak_the_error_of_its_templates_noise_in_every_bin():
+    """The data hold a hundred times the simulation. Least squares takes the multinomial noise."""
+    centres = (EDGES[1:] + EDGES[:-1]) / 2
+    simulated = np.round(6000 * np.diff(stats.norm.cdf(EDGES, 125, 1.6))).astype(int)
+    signal, shape = 100 * simulated, simulated / simulated.sum()
+    config = settings(None, int(signal.sum()), weight={"method": "none"}, compare={})
+    result = run(
+        config | {"systematics": [{"name": "noise", "type": "mc_stat"}]},
+        data={"m": np.repeat(centres, 10_000)},
+        signal={"m": np.repeat(centres, simulated)},
+    )
+    noise = (np.diag(shape) - np.outer(shape, shape)) * signal.sum() ** 2 / simulated.sum()
+    design = np.c_[shape, np.vander(centres, 2)]
+    information = design.T @ np.linalg.solve(np.diag(signal + 10_000) + noise, design)
+    expected = result.results["methods"]["unweighted"]["expected"]
+    error = np.linalg.inv(information)[0, 0] ** 0.5
+    assert expected["n_signal_error"] == pytest.approx(error, rel=0.01)
+
+
 def resonance(seed, slope=0.0):
     rng = np.random.default_rng(seed)
     table = pd.DataFrame({"m": np.r_[rng.uniform(70, 100, 30_000), rng.normal(85, 1.1, 15_000)]})

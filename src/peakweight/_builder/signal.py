@@ -14,7 +14,7 @@ from .._model.assemble import lognormal
 from .._model.roles import Role
 from .._model.spec import HistoSys, Modifier, NormSys, PeakShift
 from .._spectra.background import Background
-from .._spectra.kappa_errors import information_on, kappa_shifts, relative_covariance
+from .._spectra.kappa_errors import kappa_shifts, relative_covariance
 from .._spectra.lineshapes import analytic, shares, stretches
 from .._spectra.moments import Moments, Templates
 from .._spectra.noise import Smoother, is_noisy, noise_direction, noise_variations
@@ -68,6 +68,11 @@ class SignalTemplates:
         """V_j at mu = 1."""
         pairs = zip(templates, self._backgrounds, strict=True)
         return [b.variance + self._signal.events * t.t2.clip(0) for t, b in pairs]
+
+    def _effects(self, variances: Sequence[Array]) -> list[Array]:
+        """Each region's `Background.effect_on_mu`, for the nominal signal."""
+        regions = zip(self._functions, self.nominal, variances, strict=True)
+        return [b.effect_on_mu(self._signal.events * t.t1, v) for b, t, v in regions]
 
     def _smooth(self, raw: list[Templates], moments: Sequence[Moments]) -> list[Templates]:
         return self._smoother(raw, moments) if self._smoother else raw
@@ -170,10 +175,10 @@ class SignalTemplates:
     def _of_kappa(self) -> list[list[Modifier]]:
         """kappa_S (Eq. 10). With several regions, one parameter stands for all their errors."""
         signal = self._signal
-        means = (signal.events * template.t1 for template in self.nominal)
-        information = map(information_on, means, self._variances(self.nominal), self._functions)
+        pairs = zip(self.nominal, self._effects(self._variances(self.nominal)), strict=True)
+        information = np.array([signal.events * t.t1 @ effect for t, effect in pairs])
         covariance = relative_covariance(signal.moments, signal.kappa_variations)
-        shifts = kappa_shifts(covariance, np.array(list(information)), signal.kappa_uncertainty)
+        shifts = kappa_shifts(covariance, information, signal.kappa_uncertainty)
         return [
             lognormal(signal.own_name(signal.kappa_name), shift, Role.MEAN_WEIGHT)
             for shift in shifts
@@ -183,15 +188,18 @@ class SignalTemplates:
         """A smoothed template gets its noise without asking, under the name asked for if any."""
         signal, variances = self._signal, self._variances(self.nominal)
         names = [entry.name for entry in signal.systematics if isinstance(entry, SimulationNoise)]
-        variations = []
+        if not (self._smoother or (names and not signal.peak)):
+            return []
+        pairs = zip(self.nominal, variances, strict=True)
+        effects = self._effects([v + signal.events**2 * t.variance for t, v in pairs])
         if self._smoother:
             variations = noise_variations(
-                self.nominal, variances, self._channel.edges, signal.events
+                self.nominal, variances, effects, self._channel.edges, signal.events
             )
             modes = [f"signal_template_mode{k}" for k in range(1, len(variations))]
             names = [(names or ["signal_template_noise"])[0], *modes]
-        elif names and not signal.peak:
-            variations = [noise_direction(self.nominal, variances)]
+        else:
+            variations = [noise_direction(self.nominal, effects)]
         return [
             self._varied(
                 self._channel.own_name(signal.own_name(name)), [moved], Role.TEMPLATE_NOISE

@@ -60,8 +60,17 @@ class Background:
     def slopes(self) -> Array:
         """(parameter, bin): the change of the function's mean with each parameter that floats."""
         norm = [] if self.curve.family == NONE else [np.ones(len(self.mean))]
-        shapes = self.curve.tangent if self.profiled else []
+        shapes = list(self.curve.tangent) if self.profiled else []
         return np.reshape([*norm, *shapes], (-1, len(self.mean))) * self.mean
+
+    def effect_on_mu(self, signal: Array, variance: Array) -> Array:
+        """d mu / d y_j but for a factor: S_j / V_j, less what the function takes up.
+
+        Its sum with the `signal` S_j is the information on mu.
+        """
+        root = variance**-0.5
+        slopes, pulls = self.slopes * root, signal * root
+        return np.asarray((pulls - np.linalg.lstsq(slopes.T, pulls)[0] @ slopes) * root)
 
     @property
     def diagnostics(self) -> Diagnostics:

@@ -17,7 +17,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import Array
-from .background import Background
 from .moments import Moments
 
 # A smaller relative error is rounding: every event has the same weight.
@@ -40,14 +39,6 @@ def relative_covariance(regions: Sequence[Moments], variations: Array | None = N
         covariance += (variations * kappa).T @ (variations * kappa)
     units = np.where(kappa > 0, np.maximum(kappa, np.sqrt(np.diag(covariance).clip(0))), np.inf)
     return np.asarray(covariance / np.outer(units, units))
-
-
-def information_on(signal: Array, variance: Array, background: Background) -> float:
-    """I of one region: sum_j signal_j^2 / V_j, less what its background function can absorb."""
-    slopes = background.slopes / np.sqrt(variance)
-    pulls = signal / np.sqrt(variance)
-    left = pulls - np.linalg.lstsq(slopes.T, pulls)[0] @ slopes
-    return float(left @ left)
 
 
 def kappa_shifts(covariance: Array, information: Array, common: float = 0.0) -> Array:

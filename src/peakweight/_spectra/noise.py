@@ -116,7 +116,11 @@ def _modes(templates: Sequence[Templates], edges: Array) -> Array:
 
 
 def noise_variations(
-    templates: Sequence[Templates], variances: Sequence[Array], edges: Array, events: float
+    templates: Sequence[Templates],
+    variances: Sequence[Array],
+    effects: Sequence[Array],
+    edges: Array,
+    events: float,
 ) -> list[list[Templates]]:
     """A small simulation's noise as parameters, each with its templates at one standard deviation.
 
@@ -126,9 +130,9 @@ def noise_variations(
     """
     pairs = zip(templates, variances, strict=True)
     if events**2 * sum(np.sum(t.variance / v) for t, v in pairs) < _TOLD_BY_THE_DATA:
-        return [noise_direction(templates, variances)]
+        return [noise_direction(templates, effects)]
     modes = _modes(templates, edges)
-    variations = [noise_direction(templates, variances, modes)]
+    variations = [noise_direction(templates, effects, modes)]
     noise = np.sum([t.variance for t in templates], axis=0)
     total = sum(t.t1.sum() for t in templates)
     for mode in modes[1:]:
@@ -140,13 +144,16 @@ def noise_variations(
 
 
 def noise_direction(
-    templates: Sequence[Templates], variances: Sequence[Array], modes: Array | None = None
+    templates: Sequence[Templates], effects: Sequence[Array], modes: Array | None = None
 ) -> list[Templates]:
-    """The templates moved by one standard deviation of their bin-by-bin noise, along the one
-    direction that moves the yield. It leaves out the `modes`, and each region's sum: kappa_S."""
+    """The templates moved by one standard deviation of their noise, in the way that moves mu.
+
+    `effects` are d mu / d y_j in a fit that has each bin's noise in its variance. The direction
+    leaves out the `modes`, and each region's sum, which is kappa_S.
+    """
     shifts, total = [], 0.0
-    for template, variance in zip(templates, variances, strict=True):
-        worth, root = template.t1 / variance, np.sqrt(template.variance)
+    for template, worth in zip(templates, effects, strict=True):
+        root = np.sqrt(template.variance)
         known = np.ones((1, len(worth))) if modes is None else modes
         centred = worth - np.linalg.lstsq((known * root).T, worth * root)[0] @ known
         shifts.append(template.variance * centred)
