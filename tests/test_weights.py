@@ -157,14 +157,16 @@ def test_the_transforms(kind, formula):
 
 
 def test_a_control_sample_can_be_the_reference():
+    """The data still choose between an automatic weight's learners, so that one can differ."""
     given, control = samples(), events(np.random.default_rng(8), 30_000)
-    settings = config(control={}, weight={"variables": X, "reference": "control"})
-    weights = [
-        frozen(settings, control=control, data=samples(seed)["data"], signal=given["signal"]).weight
-        for seed in (1, 2)
-    ]
-    assert weights[0].to_dict()["folds"] == weights[1].to_dict()["folds"]
-    assert gain(weights[0]) > 0.85 * ideal(1)
+
+    def learned(method, seed):
+        weight = {"method": method, "variables": X, "reference": "control"}
+        tables = {"control": control, "data": samples(seed)["data"], "signal": given["signal"]}
+        return frozen(config(control={}, weight=weight), **tables).weight
+
+    assert learned("histogram", 1).to_dict()["folds"] == learned("histogram", 2).to_dict()["folds"]
+    assert gain(learned("auto", 1)) > 0.85 * ideal(1)
 
 
 @pytest.mark.parametrize(
