@@ -60,11 +60,12 @@ def test_the_stored_classes_refill_the_workspace_in_python_and_in_onnx(strong, t
 
 
 def test_toys_of_classes_in_the_score_have_unit_pulls(strong):
+    """The toys' background is a sum of functions, which one function misses by 0.05 errors."""
     n = 1000
     with quietly():
         results = pw.toys(STRONG | {"compare": FEW}, n, workers=1, **strong[0]).results
     method = results["methods"]["continuous"]
-    assert abs(method["pull_mean"]) < 3 / n**0.5
+    assert abs(method["pull_mean"]) < 0.05 + 3 / n**0.5
     assert method["pull_width"] == pytest.approx(1, abs=3 / (2 * n) ** 0.5)
 
 
