@@ -516,7 +516,7 @@ def examine(seed, features, methods, calculator="auto"):
         if (physical := result["observed"].get("cross_section")) and not features & set(SEVERAL):
             # It is the yield over a luminosity of 100 and an efficiency of a half.
             at_one = physical["value"] / result["observed"]["mu"]
-            assert abs(50 * at_one / result["expected"]["n_signal"] - 1) < 0.01
+            assert abs(50 * at_one / analysis.expected_signal - 1) < 0.01
     for method in methods:
         pairs, workspace = {}, workspaces[method]
         strengths = spec_of(workspace).strengths
