@@ -52,12 +52,16 @@ class MemberFitter:
         lowest: float = -np.inf,
         start: Array | None = None,
     ) -> Minima:
-        """The fit with mu held, or else free from `lowest` up. Many results share one such fit."""
-        key, unbounded = (data, mu, lowest), self._done.get((data, mu, -np.inf))
-        allowed = unbounded and unbounded.pars[self.kernel.poi, 0] > lowest
-        if unbounded and allowed and unbounded.converged[0] and start is None:
-            return unbounded
-        if key not in self._done or start is not None:
+        """The fit with mu held, or else free from `lowest` up. Many results share one such fit.
+
+        The fit with no bound comes first, since a descent that stops at the bound can miss a lower
+        minimum. A limit then rests on the same fit as the yield, whichever is asked for first.
+        """
+        if lowest > -np.inf and start is None:
+            unbounded = self.at(data, mu)
+            if unbounded.converged[0] and unbounded.pars[self.kernel.poi, 0] > lowest:
+                return unbounded
+        if (key := (data, mu, lowest)) not in self._done or start is not None:
             poi = None if mu is None else np.array([mu])
             fit = self(data, poi=poi, start=start, lowest=lowest)
             self._done[key] = self._done.get(key, fit).or_lower(fit)
