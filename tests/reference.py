@@ -461,7 +461,14 @@ class Reference:
         _, p, model = fit = self.held(0.0)
         if not model.floating.keys() - model.fixed - set(self.without_events):
             return fit
-        return *model.minimise(self.data, {}, self.restarts, 0.0, p, self.without_events), model
+        more, fits = self.suggest(0.0, False) if self.suggest else None, []
+        for other, (_, free) in self.fits.items():
+            start = p if other is model else free | {name: p[name] for name in other.floating}
+            fit = other.minimise(
+                self.data, {}, self.restarts, 0.0, start, self.without_events, more
+            )
+            fits.append((*fit, other))
+        return min(fits, key=lambda fit: fit[0])
 
     @functools.cached_property
     def asimov(self):
