@@ -88,6 +88,14 @@ def test_a_function_of_an_envelope_fits_no_worse_than_one_that_it_contains():
     assert nll["powerlaw of order 3"] < nll["powerlaw of order 2"] < nll["powerlaw of order 1"]
 
 
+def test_a_limit_that_is_asked_for_first_rests_on_the_fit_of_the_yield():
+    """A descent that is bounded at mu = 0 can end in a higher minimum than one that is not."""
+    workspace = built(spectrum(bump(600), background=5000), gaussian())
+    likelihood = infer(spec_of(workspace)).likelihood
+    bounded = likelihood.fitter.at(likelihood.data, lowest=0.0)
+    assert bounded is likelihood.fitter.at(likelihood.data)
+
+
 def test_a_cls_whose_fits_all_fail_is_an_error():
     def curves(mu):
         return np.full((len(mu), 6), np.nan)
