@@ -34,7 +34,13 @@ def test_a_step_within_bounds_is_the_least_squares_one_given_the_bounds_that_it_
         assert np.linalg.norm(design @ step - target) < np.linalg.norm(target)
 
 
-def test_the_whole_curvature_is_rosenbrocks_with_its_negative_direction_turned():
+def not_converging(matrices):
+    raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+
+@pytest.mark.parametrize("eigh", [np.linalg.eigh, not_converging])
+def test_the_whole_curvature_is_rosenbrocks_with_its_negative_direction_turned(eigh, monkeypatch):
+    monkeypatch.setattr(np.linalg, "eigh", eigh)
     points = np.array([[1.0, 0.0], [1.0, 1.0]])  # a minimum, and a saddle
 
     def change_of_gradient(steps):

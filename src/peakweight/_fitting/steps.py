@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from .._base import Array
 
@@ -124,6 +125,18 @@ def stiffen(curvature: Array, gradient: Array, steepness: Array, layout: Layout 
     layout.add_to_diagonal(curvature, np.abs(gradient) * steepness)
 
 
+def _diagonalised(matrices: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of symmetric matrices, which are (t, p, q).
+
+    LAPACK's divide and conquer can fail on a sound matrix. Its slower QR iteration then solves it.
+    """
+    try:
+        return np.linalg.eigh(matrices)
+    except np.linalg.LinAlgError:
+        values, vectors = zip(*(linalg.eigh(one, driver="ev") for one in matrices), strict=True)
+        return np.array(values), np.array(vectors)
+
+
 def whole_curvature(
     change_of_gradient: Callable[[Array], Array],
     gauss_newton: Array,
@@ -145,7 +158,7 @@ def whole_curvature(
     units = np.where(sizes > 0, 1 / sizes, 0.0)
     correlations = np.nan_to_num(metric * units[:, None] * units[..., None]).clip(-1, 1)
     correlations[:, diagonal, diagonal] = 1
-    squares, directions = np.linalg.eigh(correlations)
+    squares, directions = _diagonalised(correlations)
     roots = np.sqrt(squares.clip(_MOST_DEGENERATE))[:, None]
     axes, duals = units[..., None] * directions / roots, sizes[..., None] * directions * roots
 
@@ -153,7 +166,7 @@ def whole_curvature(
     steps[used] = _DIFFERENCE * axes.swapaxes(0, 1)
     whole = axes.swapaxes(1, 2) @ change_of_gradient(steps)[used].swapaxes(0, 1) / _DIFFERENCE
     whole = np.nan_to_num(whole + whole.swapaxes(1, 2)).clip(-1e12, 1e12) / 2
-    values, directions = np.linalg.eigh(whole)
+    values, directions = _diagonalised(whole)
     duals = duals @ directions
     curvature = gauss_newton.copy()
     curvature[block] = ((duals * (np.abs(values) + _FLATTEST)[:, None]) @ duals.swapaxes(1, 2)).T
