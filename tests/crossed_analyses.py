@@ -18,6 +18,7 @@ from scipy import special
 from support import quietly, run
 
 import peakweight as pw
+from peakweight._fitting.envelope import Profiler
 from peakweight._inference.asymptotic_limit import AsymptoticCLs
 from peakweight._inference.infer import infer
 from peakweight._workspaces.workspace import spec_of
@@ -410,9 +411,12 @@ def _our_minima(workspace):
     profiler = infer(spec_of(workspace)).likelihood.profiler
 
     @functools.cache
-    def at(mu, asimov):
+    def at(mu, asimov, lowest=None):
         fitter, pars = profiler.best, profiler.pars
-        if asimov:
+        if lowest is not None:
+            bounded = Profiler(profiler.members, profiler.data, lowest)
+            fitter, pars = bounded.best, bounded.pars
+        elif asimov:
             cls = AsymptoticCLs(profiler.members, profiler.data)
             fits = cls._asimov_fits(
                 np.array([mu, 1.1 * mu])

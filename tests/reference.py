@@ -411,7 +411,7 @@ class Reference:
     """A workspace's asymptotic results."""
 
     def __init__(self, workspace, restarts=0, suggest=None):
-        """`suggest(mu, asimov)` gives one more start, which can only bring a fit lower."""
+        """`suggest(mu, asimov, lowest)` gives one more start, which can only bring a fit lower."""
         self.suggest = suggest
         workspace, self.restarts = arrays(dict(workspace)), restarts
         config = workspace["measurements"][0]["config"]
@@ -590,9 +590,9 @@ class Reference:
             if p[self.poi] < 0 and max(model.shifts.values(), default=0) > 0.3:
                 bounded = copy.copy(model)
                 bounded.lowest_mu = 0.0
-                cost, p = bounded.minimise(
-                    self.data, {}, self.restarts, start=p | {self.poi: -p[self.poi]}
-                )
+                start = p | {self.poi: -p[self.poi]}
+                more = self.suggest(None, False, lowest=0.0) if self.suggest else None
+                cost, p = bounded.minimise(self.data, {}, self.restarts, None, start, (), more)
             fits += [(cost, p[self.poi])] if p[self.poi] >= 0 else []
         return min(fits)
 
