@@ -521,6 +521,8 @@ def examine(seed, features, methods, calculator="auto"):
             # It is the yield over a luminosity of 100 and an efficiency of a half.
             at_one = physical["value"] / result["observed"]["mu"]
             assert abs(50 * at_one / analysis.expected_signal - 1) < 0.01
+            if "envelope" not in features:  # whose fit to Asimov data need not give mu = 1
+                assert abs(50 * at_one / result["expected"]["n_signal"] - 1) < 0.01
     for method in methods:
         pairs, workspace = {}, workspaces[method]
         strengths = spec_of(workspace).strengths
