@@ -157,7 +157,7 @@ def test_the_transforms(kind, formula):
 
 
 def test_a_control_sample_can_be_the_reference():
-    """The data still choose between an automatic weight's learners, so that one can differ."""
+    """The data choose among three automatic learners, so two of four datasets share a model."""
     given, control = samples(), events(np.random.default_rng(8), 30_000)
 
     def learned(method, seed):
@@ -166,7 +166,9 @@ def test_a_control_sample_can_be_the_reference():
         return frozen(config(control={}, weight=weight), **tables).weight
 
     assert learned("histogram", 1).to_dict()["folds"] == learned("histogram", 2).to_dict()["folds"]
-    assert gain(learned("auto", 1)) > 0.85 * ideal(1)
+    weights = [learned("auto", seed) for seed in (1, 2, 3, 4)]
+    assert len({repr(weight.to_dict()["folds"]) for weight in weights}) < len(weights)
+    assert gain(weights[0]) > 0.85 * ideal(1)
 
 
 @pytest.mark.parametrize(
