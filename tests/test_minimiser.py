@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from crossed_analyses import Analysis
 from reference import Reference
-from scipy import optimize
+from scipy import optimize, stats
 from test_moving_peaks import EDGES, WINDOW, built, bump, even, gaussian, spectrum
 
 import peakweight as pw
@@ -73,6 +73,17 @@ def test_without_a_signal_a_floating_component_may_take_its_events():
     assert far < near - 5
     expected = np.sqrt(2 * (far - reference.best[0]))
     assert pw.significance(workspace).observed_significance == pytest.approx(expected, abs=0.01)
+
+
+def test_a_floating_tail_that_starts_too_far_out_to_have_a_slope_is_found():
+    cumulative = stats.crystalball(1.2, 5.0, 125.0, 1.6).cdf
+    masses = np.linspace(100, 160, 6001)
+    shares = cumulative(masses) - cumulative(100)
+    signal = np.interp(even(5000), shares / shares[-1], masses)
+    peak = pw.Peak("dscb", 125, 1.6, ("alpha_low",), alpha_low=9.0, n_low=5.0, alpha_high=9.0)
+    fit = pw.fit(built(spectrum(signal), peak, events=5000))
+    # The events do not fluctuate, so a tenth of an error is ample.
+    assert fit.n_signal == pytest.approx(5000, abs=0.1 * fit.n_signal_error)
 
 
 def test_a_function_of_an_envelope_fits_no_worse_than_one_that_it_contains():

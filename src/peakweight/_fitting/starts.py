@@ -30,6 +30,9 @@ _TRIAL_STEPS, _FOLLOWED, _WITHIN_REACH = 4, 2, 1.0
 _STEPS_TO_CATCH_UP = 20
 # The e-folds over the range of a function that is started at one end of it.
 _STEEPEST = 100.0
+# In widths from the peak. A tail that begins beyond the first has under 4e-4 of the peak's height.
+# It is started again at the second.
+_NO_TAIL, _LARGE_TAIL = 4.0, 1.0
 # Bins times datasets.
 _AT_ONCE = 100_000
 # Added to each bin's effective events, so that an empty one has a logarithm.
@@ -144,6 +147,17 @@ def floating_components(kernel: Kernel) -> list[tuple[PeakGroup, list[int]]]:
         and not (group.samples[0].strength and len(kernel.spec.strengths) > 1)
         and any(not kernel.fixed[indices[p]] for p, _ in group.floating.values())
     ]
+
+
+def _floating_tails(kernel: Kernel) -> list[int]:
+    """The indices of the parameters that say where a Crystal Ball's tail begins."""
+    tails = {
+        indices[p]
+        for group, indices in kernel.peaks
+        for quantity, (p, _) in group.floating.items()
+        if quantity in ("alpha_low", "alpha_high")
+    }
+    return sorted(tails)
 
 
 def _shifts(kernel: Kernel, free: Array) -> Iterator[tuple[Array, Array]]:
@@ -269,6 +283,19 @@ class Fits:
                 minima = self._also_from(start[:, downhill], minima, columns[downhill])
         return minima
 
+    def also_with_tails(self, minima: Minima) -> Minima:
+        """Fit again with a large tail, where a floating one has moved so far out as to vanish.
+
+        A tail that has vanished has no slope, so no descent brings it back.
+        """
+        for index in _floating_tails(self._kernel):
+            columns = np.flatnonzero((minima.pars[index] > _NO_TAIL) & self._free[index])
+            if columns.size:
+                start = minima.pars[:, columns]
+                start[index] = np.clip(_LARGE_TAIL, *self._kernel.bounds[index])
+                minima = self._also_from(start, minima, columns)
+        return minima
+
     def _also_from(self, start: Array, minima: Minima, columns: Array) -> Minima:
         start = np.where(self._free[:, None], start, minima.pars[:, columns])
         trial = self.local(start, columns, most_steps=_STEPS_TO_CATCH_UP)
@@ -352,7 +379,7 @@ class Fits:
         minima = self.also_absorbed(self.also_from_data(minima, doubtful))
         # A background that has bent to a held signal at one place is a poor start for another.
         minima = self.also_shifted(minima, None if self._poi is None else start)
-        return self.also_refilled(minima)
+        return self.also_refilled(self.also_with_tails(minima))
 
 
 def fit_one(kernel: Kernel, y: Array, *, start: Array | None = None, **options: Any) -> Minima:
