@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from crossed_analyses import Analysis
+from crossed_analyses import Analysis, reference_with_effort
 from reference import Reference
 from scipy import optimize, stats
 from test_moving_peaks import EDGES, WINDOW, built, bump, even, gaussian, spectrum
@@ -84,6 +84,25 @@ def test_a_floating_tail_that_starts_too_far_out_to_have_a_slope_is_found():
     fit = pw.fit(built(spectrum(signal), peak, events=5000))
     # The events do not fluctuate, so a tenth of an error is ample.
     assert fit.n_signal == pytest.approx(5000, abs=0.1 * fit.n_signal_error)
+
+
+@pytest.mark.parametrize("seed", [8, 89, 125])
+def test_with_empty_sidebands_a_scan_does_not_pass_below_the_best_fit(seed):
+    rng = np.random.default_rng(seed)
+    masses = np.r_[rng.uniform(100, 160, 8), rng.normal(135, 6, 150)]
+    data, background = pw.Moments(EDGES).fill(masses[masses < 160]), pw.Smooth(order=2)
+    workspace = pw.build_workspace(
+        data,
+        gaussian(135, 6.0),
+        expected_yield=150,
+        background={"background": background},
+        window=(120, 150),
+        unblind=True,
+    )
+    profiler = infer(spec_of(workspace)).likelihood.profiler
+    assert profiler.around_the_fit(1.0).envelope.min() > -0.01
+    reference = reference_with_effort(workspace, 1)
+    assert pw.fit(workspace).mu == pytest.approx(reference.best[1]["mu"], abs=0.005)
 
 
 def test_a_function_of_an_envelope_fits_no_worse_than_one_that_it_contains():

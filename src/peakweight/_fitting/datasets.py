@@ -94,7 +94,10 @@ class MemberFitter:
         y = np.repeat(data.y[:, None], 1 if poi is None else len(poi), axis=1)
         aux = data.aux(kernel)[:, None]
         fits = Fits(kernel, y, aux, poi=poi, hold=hold, lowest=lowest)
-        return fits.local(start) if local else fits.lowest(start)
+        if local:
+            return fits.local(start)
+        fit = fits.lowest(start)
+        return fit if poi is not None else fits.also_from_the_profile(fit)
 
     def local_minima(self, data: Dataset, best: Minima, errors: float) -> Minima:
         """The `best` free fit, and those within `errors` of it that have a peak elsewhere."""

@@ -296,6 +296,24 @@ class Fits:
                 minima = self._also_from(start, minima, columns)
         return minima
 
+    def also_from_the_profile(self, best: Minima) -> Minima:
+        """Fit one dataset again, from where mu is held one error to either side of its `best`.
+
+        A function can all but vanish over empty bins, which gives it a second minimum. A scan of mu
+        would otherwise fall into that one, and pass below the best fit.
+        """
+        kernel, error = self._kernel, best.poi_error[0]
+        mu_is_fitted = kernel.poi >= 0 and self._free[kernel.poi] and 0 < error < np.inf
+        if self._y.all() or not (mu_is_fitted and best.converged[0]):
+            return best
+        mu = best.pars[kernel.poi, 0] + np.array([-error, error])
+        mu = mu.clip(self._options.get("lowest", -np.inf))
+        scan = Fits(kernel, np.repeat(self._y, 2, axis=1), self._aux, poi=mu, **self._options)
+        held = scan.lowest(best.pars)
+        for column in np.flatnonzero(held.converged):
+            best = self._also_from(held.pars[:, [column]], best, np.array([0]))
+        return best
+
     def _also_from(self, start: Array, minima: Minima, columns: Array) -> Minima:
         start = np.where(self._free[:, None], start, minima.pars[:, columns])
         trial = self.local(start, columns, most_steps=_STEPS_TO_CATCH_UP)
