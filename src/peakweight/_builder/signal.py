@@ -51,27 +51,27 @@ class SignalTemplates:
         self, channel: ChannelInput, signal: SignalInput, backgrounds: Sequence[Background]
     ) -> None:
         self._channel, self._signal = channel, signal
-        self._functions = backgrounds
-        self._backgrounds = [background.whole for background in backgrounds]
+        self._backgrounds = backgrounds
+        self._with_components = [background.whole for background in backgrounds]
         self.widths = stretches(signal.moments) if signal.peak else []
         total = total_events(signal.moments)
         raw = [Templates.of(region, total) for region in signal.moments]
         self._smoother = None
         smoothing = channel.switches.template_smoothing and not signal.peak
         if smoothing and is_noisy(raw, self._variances(raw)):
-            sums = np.array([background.mean.sum() for background in self._backgrounds])
+            sums = np.array([background.mean.sum() for background in self._with_components])
             self._smoother = Smoother.of(raw, signal.moments, sums)
         self._raw = raw
         self.nominal = self._shaped(raw, signal.moments)
 
     def _variances(self, templates: Sequence[Templates]) -> list[Array]:
         """V_j at mu = 1."""
-        pairs = zip(templates, self._backgrounds, strict=True)
+        pairs = zip(templates, self._with_components, strict=True)
         return [b.variance + self._signal.events * t.t2.clip(0) for t, b in pairs]
 
     def _effects(self, variances: Sequence[Array]) -> list[Array]:
         """Each region's `Background.effect_on_mu`, for the nominal signal."""
-        regions = zip(self._functions, self.nominal, variances, strict=True)
+        regions = zip(self._backgrounds, self.nominal, variances, strict=True)
         return [b.effect_on_mu(self._signal.events * t.t1, v) for b, t, v in regions]
 
     def _smooth(self, raw: list[Templates], moments: Sequence[Moments]) -> list[Templates]:

@@ -66,7 +66,7 @@ class Background:
     def effect_on_mu(self, signal: Array, variance: Array) -> Array:
         """d mu / d y_j but for a factor: S_j / V_j, less what the function takes up.
 
-        Its sum with the `signal` S_j is the information on mu.
+        With the `signal` S_j, the information on mu is I = sum_j S_j effect_j.
         """
         root = variance**-0.5
         slopes, pulls = self.slopes * root, signal * root
