@@ -526,8 +526,13 @@ class Reference:
 
     def peak(self):
         """The name of each of the signal's `float` parameters, in its first channel."""
-        floating = self.best[2].floating
-        return {floating[name]: name for name in [*floating][::-1]}
+        model = self.best[2]
+        by_channel = (
+            {modifier["name"] for sample in samples for modifier in sample["modifiers"]}
+            for samples in model.samples.values()
+        )
+        first = next(names for names in by_channel if self.poi in names)
+        return {model.floating[name]: name for name in [*model.floating][::-1] if name in first}
 
     def expected_error(self):
         """The error on mu from the Fisher information, with a deficit taken at mu = 0."""
