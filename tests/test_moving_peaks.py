@@ -7,6 +7,7 @@ import cabinetry
 import numpy as np
 import pyhf
 import pytest
+from crossed_analyses import reference_with_effort
 from reference import Reference
 from scipy import integrate, optimize, special, stats
 from support import kernel_of, quietly, run
@@ -284,7 +285,7 @@ def test_the_fit_with_no_signal_is_the_convex_minimum_under_a_nearly_pure_peak(s
     workspace = built(data, simulated, 100, order=3)
     y, design = np.histogram(data, EDGES)[0], np.vander(np.linspace(-1, 1, 60), 4)
     null = optimize.minimize(lambda p: special.kl_div(y, np.exp(design @ p)).sum(), np.zeros(4)).fun
-    expected = np.sqrt(2 * (null - Reference(workspace).best[0]))
+    expected = np.sqrt(2 * (null - reference_with_effort(workspace, 1).best[0]))
     z = pw.significance(workspace, calculator="asymptotic").observed_significance
     assert z == pytest.approx(expected, rel=0.01)
 
