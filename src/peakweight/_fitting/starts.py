@@ -30,8 +30,8 @@ _TRIAL_STEPS, _FOLLOWED, _WITHIN_REACH = 4, 2, 1.0
 _STEPS_TO_CATCH_UP = 20
 # The e-folds over the range of a function that is started at one end of it.
 _STEEPEST = 100.0
-# In widths from the peak. A tail that begins beyond the first has under 4e-4 of the peak's height.
-# It is started again at the second.
+# A Crystal Ball's tail begins alpha widths from the peak. Beyond alpha = _NO_TAIL it has under 4e-4
+# of the peak's height, and the fit is then tried again from alpha = _LARGE_TAIL.
 _NO_TAIL, _LARGE_TAIL = 4.0, 1.0
 # Bins times datasets.
 _AT_ONCE = 100_000
@@ -300,7 +300,8 @@ class Fits:
         """Fit one dataset again, from where mu is held one error to either side of its `best`.
 
         A function can all but vanish over empty bins, which gives it a second minimum. A scan of mu
-        would otherwise fall into that one, and pass below the best fit.
+        would otherwise fall into that one, and pass below the best fit. So this is done only where
+        mu is fitted and a bin is empty.
         """
         kernel, error = self._kernel, best.poi_error[0]
         mu_is_fitted = kernel.poi >= 0 and self._free[kernel.poi] and 0 < error < np.inf
