@@ -7,7 +7,7 @@ from support import EDGES, WINDOW, kernel_of, observed, quietly, samples
 import peakweight as pw
 from peakweight._fitting import blocks
 from peakweight._fitting.batched import covariance, hesse
-from peakweight._fitting.starts import Fits
+from peakweight._fitting.fits import Fits
 from peakweight._fitting.steps import DENSE
 
 

@@ -9,8 +9,8 @@ import pytest
 from reference import Reference, second_moment
 
 import peakweight as pw
+from peakweight._fitting.fits import Fits
 from peakweight._fitting.newton import Minima
-from peakweight._fitting.starts import Fits
 from peakweight._model.kernel import Kernel
 from peakweight._model.members import member_of
 from peakweight._workspaces.workspace import spec_of

@@ -8,8 +8,8 @@ from .._diagnostics import cautioned
 from .._fitting.batched import covariance
 from .._fitting.datasets import Dataset
 from .._fitting.envelope import Members, Profiler
+from .._fitting.fits import fit_one
 from .._fitting.newton import Minima
-from .._fitting.starts import fit_one
 from .._model.kernel import Kernel
 from .._model.members import member_of, present_choice
 from .._model.spec import Spec

@@ -18,8 +18,8 @@ import numpy as np
 
 from .._base import Array
 from .._diagnostics import Diagnostics, adjusted, joined
+from .._fitting.fits import Fits
 from .._fitting.newton import Minima
-from .._fitting.starts import Fits
 from .._model.floating import (
     formula_of,
     given_value,

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from .._base import FitError
+from .._fitting.fits import Fits, fit_one
 from .._fitting.newton import NOT_CONVERGED
-from .._fitting.starts import Fits, fit_one
 from .._model.floating import fixed_at, floating_in_signal, parameters_of
 from .._model.kernel import Kernel
 from .._model.spec import PeakParameter, Region, Sample, Setting, Spec

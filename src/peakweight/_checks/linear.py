@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._base import Array
-from .._fitting.starts import fit_one
+from .._fitting.fits import fit_one
 from .._model.kernel import Kernel
 from .._model.roles import Role
 from .verdict import Raw

@@ -13,8 +13,8 @@ from .._base import Array, FitError
 from .._model.kernel import Kernel
 from .._model.spec import Spec
 from .blocks import Blocks, layout_of
+from .fits import Fits, fit_one
 from .newton import Minima
-from .starts import Fits, fit_one
 from .steps import DENSE, Layout
 
 # Bins times datasets in one block: small enough to stay in the processor's cache.

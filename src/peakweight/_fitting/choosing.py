@@ -22,7 +22,7 @@ import numpy as np
 from .._base import Array
 from .._model.kernel import Kernel
 from .._model.members import Choice, all_choices, independent_parts, indices_of, member_of
-from .starts import Fits
+from .fits import Fits
 from .steps import newton_step, stiffen
 
 _TOLERANCE, _MOST_STEPS, _MOST_JUMPS = 1e-4, 40, 8

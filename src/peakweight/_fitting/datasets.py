@@ -12,8 +12,8 @@ from .._base import Array
 from .._model.kernel import Kernel
 from .._model.members import Member
 from .batched import poi_error
+from .fits import Fits
 from .newton import Minima
-from .starts import Fits
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

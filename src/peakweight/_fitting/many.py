@@ -13,7 +13,7 @@ from .._model.members import all_choices
 from .batched import Estimates, Fitter
 from .choosing import Chooser
 from .envelope import Members
-from .starts import Fits
+from .fits import Fits
 
 # Datasets whose parabolas are held in memory together.
 _BLOCK = 500

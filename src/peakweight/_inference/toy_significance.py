@@ -20,8 +20,8 @@ from .._anchoring.backgrounds import moved_to
 from .._base import Array, FitError
 from .._fitting.batched import Fitter
 from .._fitting.datasets import Dataset
+from .._fitting.fits import fit_one
 from .._fitting.newton import Minima
-from .._fitting.starts import fit_one
 from .._model.costs import FLOOR
 from .._model.kernel import Kernel
 from .._model.spec import Spec

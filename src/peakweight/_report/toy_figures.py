@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from .._base import Array, InputError
 from .._fitting.batched import expectation
-from .._fitting.starts import fit_one
+from .._fitting.fits import fit_one
 from .._jobs.toys.job import Ensemble
 from .._jobs.toys.summary import paired_ratio
 from .._model.kernel import Kernel

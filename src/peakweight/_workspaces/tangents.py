@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base import Array, Json
 from .._fitting.batched import covariance
-from .._fitting.starts import Fits
+from .._fitting.fits import Fits
 from .._model.factors import rounded_abs, rounded_abs_slope
 from .._model.kernel import Kernel
 from .._model.moving import MEAN, PeakGroup

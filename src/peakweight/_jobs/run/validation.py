@@ -19,7 +19,7 @@ from ..._checks import bias, weights
 from ..._checks.background import FEW, goodness
 from ..._checks.channels import channel_compatibility, mass_compatibility, worst_of
 from ..._checks.verdict import Check, untested
-from ..._fitting.starts import fit_one
+from ..._fitting.fits import fit_one
 from ..._inference.infer import infer
 from ..._inference.regime import ASYMPTOTIC
 from ..._inference.toy_significance import calibrated_at

@@ -12,7 +12,7 @@ from ..._analysis.channel import Channel, workspace
 from ..._base import Array, FitError
 from ..._channel.method import UNWEIGHTED
 from ..._config.schema import Mass
-from ..._fitting.starts import fit_one
+from ..._fitting.fits import fit_one
 from ..._model.kernel import Kernel
 from ..._spectra.sweights import SPlot
 from .peaks import with_fitted_shape
