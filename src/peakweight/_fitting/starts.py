@@ -80,7 +80,7 @@ def started_at_data(kernel: Kernel, y: Array) -> Array:
     return start
 
 
-class CrowdedFunction(NamedTuple):
+class _CrowdedFunction(NamedTuple):
     """The indices of a function's normalisation and slope, and the values to start them at."""
 
     norm_index: int
@@ -89,7 +89,7 @@ class CrowdedFunction(NamedTuple):
     slope: float
 
 
-def crowded_into_an_end(kernel: Kernel) -> Iterator[CrowdedFunction]:
+def crowded_into_an_end(kernel: Kernel) -> Iterator[_CrowdedFunction]:
     """Each exponential function as one event at either end of the range."""
     for sample in kernel.spec.samples:
         norms, shapes = sample.with_role(Role.BACKGROUND_NORM), sample.of_type(Shape)
@@ -98,7 +98,7 @@ def crowded_into_an_end(kernel: Kernel) -> Iterator[CrowdedFunction]:
             for slope in np.array([-1, 1]) * _STEEPEST / np.ptp(basis):
                 norm = 1 / (events @ np.exp((slope * basis).clip(max=LARGEST_EXPONENT)))
                 indices = kernel.index[norms[0].name], kernel.index[shapes[0].name]
-                yield CrowdedFunction(*indices, norm, slope)
+                yield _CrowdedFunction(*indices, norm, slope)
 
 
 def reaching_for_the_excess(kernel: Kernel, y: Array, pars: Array) -> Array:
