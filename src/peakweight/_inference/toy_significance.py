@@ -1,6 +1,6 @@
 """How often background alone gives as large a likelihood ratio as the data, by importance sampling.
 
-Toys come from the fit with no signal, and each is fitted like the data. To reach a rare excess,
+Toys come from the fit with no signal, and each stays in its first minimum. To reach a rare excess,
 they are drawn at raised rates and weighted back. The rates are raised along the tangent of q_0 / 2
 at the data,
 
