@@ -510,7 +510,10 @@ class Reference:
             return np.copysign(np.sqrt(2 * costs.clip(0)), sides)
 
         slopes = optimize.approx_fprime(np.zeros(len(names)), roots, 1e-6)
-        _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+        # An axis that the data hardly determine is cut to its parameters' own size, for a step
+        # in proportion to its error would leave the parabola.
+        own_size = np.diag([1 / (1 + abs(p[name])) for name in names])
+        _, sizes, directions = np.linalg.svd(np.vstack([slopes, own_size]), full_matrices=False)
         axes, h = directions.T / sizes, 0.002
         unit, second = h * np.eye(len(names)), np.zeros((len(names), len(names)))
         for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
